@@ -1,0 +1,1 @@
+"""The solver backends that ship with obsynth. Each knows a solver and nothing of observers."""

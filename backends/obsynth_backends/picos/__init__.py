@@ -1,0 +1,129 @@
+"""The `cvxopt` and `mosek` backends, over one translation to PICOS."""
+
+import threading
+import time
+from typing import Any
+
+import obsynth as ob
+from obsynth_backends.threads import one_thread
+
+# PICOS numbers its unknowns in global state, and CVXOPT keeps its options in some.
+_lock = threading.Lock()
+
+
+class _Deadline(int):
+    """An iteration limit that is also reached when the time is up.
+
+    CVXOPT has no time limit, but compares its iteration count with this once a step.
+    """
+
+    ends = float("inf")
+
+    def __eq__(self, other: object) -> bool:
+        return int(self) == other or time.monotonic() > self.ends
+
+    __hash__ = int.__hash__
+
+
+def _solve(backend: "Cvxopt | Mosek", problem: Any, limits: ob.Limits) -> ob.Solution:
+    from obsynth_backends.picos.translation import Translation
+
+    ends = time.monotonic() + (limits.time_limit or float("inf"))
+    with _lock, one_thread():
+        translation = Translation(problem)
+        if translation.trivial is not None:
+            return translation.trivial
+        failure = ""
+        for options in backend.attempts(limits, ends):
+            try:
+                # Naming the solver keeps PICOS from preferring an unlicensed MOSEK.
+                found = translation.model.solve(
+                    solver=backend.name, primals=None, duals=None, apply_solution=False, **options
+                )
+                status = backend.statuses.get(found.problemStatus, "unknown")
+                return translation.solution(found, status)
+            except Exception as error:  # CVXOPT lets ZeroDivisionError and the like escape
+                failure = str(error) or type(error).__name__
+            if time.monotonic() > ends:
+                raise ob.SolverError(f"Stopped at the time limit of {limits.time_limit:g} s.")
+    raise ob.SolverError(f"{backend.name} did not solve the problem: {failure}")
+
+
+def _tolerances(tolerance: float) -> dict[str, Any]:
+    names = "rel_prim_fsb_tol", "rel_dual_fsb_tol", "rel_ipm_opt_tol"
+    return dict.fromkeys(names, tolerance) | {"abs_ipm_opt_tol": 1e-3 * tolerance}
+
+
+class Cvxopt:
+    """CVXOPT's cone solver."""
+
+    name = "cvxopt"
+    summary = "CVXOPT's interior point, through PICOS"
+    solves = (ob.LMIOptimization,)
+    statuses: Any = {"feasible": "solved", "infeasible": "infeasible", "unbounded": "unbounded"}  # noqa: RUF012
+
+    def unavailable(self) -> str | None:
+        return ob.missing_extra("cvxopt", "picos", "cvxopt")
+
+    def attempts(self, limits: ob.Limits, ends: float) -> list[dict[str, Any]]:
+        """Asked for more than it can reach, CVXOPT runs past its best point: so ask for less."""
+        iterations = _Deadline(min(limits.max_iterations, 70))
+        iterations.ends = ends
+        shared = {"max_iterations": iterations, "cvxopt_kktsolver": "qr", "cvxopt_kktreg": None}
+        tolerances = sorted({max(limits.tolerance, floor) for floor in (1e-9, 1e-7, 1e-6)})
+        return [shared | _tolerances(tolerance) for tolerance in tolerances]
+
+    def solve(self, problem: ob.DesignProblem, limits: ob.Limits) -> ob.Solution:
+        return _solve(self, problem, limits)
+
+
+class Mosek:
+    """MOSEK's conic optimiser. It needs a licence, and has not been run with one."""
+
+    name = "mosek"
+    summary = "MOSEK's interior point, through PICOS"
+    solves = (ob.LMIOptimization,)
+    statuses: Any = {  # noqa: RUF012
+        "feasible": "solved",
+        "infeasible": "infeasible",
+        "unbounded": "unbounded",
+        "infeasible or unbounded": "unbounded",  # dual infeasibility; the core tests feasibility
+        "illposed": "unknown",
+    }
+
+    def unavailable(self) -> str | None:
+        if reason := ob.missing_extra("mosek", "picos", "mosek"):
+            return reason
+        import mosek
+
+        try:
+            with mosek.Env() as environment:
+                environment.checkoutlicense(mosek.feature.pts)
+        except mosek.Error as error:
+            return (
+                f"MOSEK has no valid licence (error {int(error.errno)}). Save one as "
+                "mosek/mosek.lic in your home folder, or name it in MOSEKLM_LICENSE_FILE."
+            )
+        return None
+
+    def parameters(self, limits: ob.Limits) -> dict[str, float]:
+        """The limits under MOSEK's own names."""
+        return {
+            "MSK_DPAR_INTPNT_CO_TOL_PFEAS": limits.tolerance,
+            "MSK_DPAR_INTPNT_CO_TOL_DFEAS": limits.tolerance,
+            "MSK_DPAR_INTPNT_CO_TOL_REL_GAP": limits.tolerance,
+            "MSK_DPAR_INTPNT_CO_TOL_INFEAS": 1e-12,
+            "MSK_DPAR_OPTIMIZER_MAX_TIME": limits.time_limit or -1.0,
+            "MSK_IPAR_INTPNT_MAX_ITERATIONS": limits.max_iterations,
+        }
+
+    def attempts(self, limits: ob.Limits, ends: float) -> list[dict[str, Any]]:
+        return [{"mosek_params": self.parameters(limits), "dualize": False}]
+
+    def solve(self, problem: ob.DesignProblem, limits: ob.Limits) -> ob.Solution:
+        return _solve(self, problem, limits)
+
+
+@ob.hookimpl
+def obsynth_backends() -> list[ob.Backend]:
+    return [Cvxopt(), Mosek()]

@@ -1,0 +1,127 @@
+"""State observers for nonlinear plants, with guarantees that are checked without the solver."""
+
+from obsynth.arrays import Matrix, as_array, as_covariance, as_matrix, as_number, unit_diagonal
+from obsynth.checking.claims import Claim
+from obsynth.errors import (
+    BackendUnavailableError,
+    CertificateError,
+    InfeasibleError,
+    InputError,
+    ObsynthError,
+    PluginWarning,
+    SolverError,
+    UnboundedError,
+)
+from obsynth.feedback import progress
+from obsynth.files import load, load_design, save, write_files
+from obsynth.hooks import hookimpl
+from obsynth.machine import missing_extra, require_memory
+from obsynth.model import Model, Program, Slopes, Split
+from obsynth.nonlinearities import Conic, Lipschitz
+from obsynth.options import describe_options, option
+from obsynth.plant import Plant
+from obsynth.problems.algebra import Constraint, block, negative_definite, positive_definite, trace
+from obsynth.problems.base import DesignProblem, Limits, Solution, Solve
+from obsynth.problems.equations import (
+    DiscreteLyapunov,
+    DiscreteRiccati,
+    Lyapunov,
+    Riccati,
+    Sylvester,
+)
+from obsynth.problems.expressions import Expression, Variable
+from obsynth.problems.fixed_point import Iterate, RiccatiFixedPoint
+from obsynth.problems.flat import Layout
+from obsynth.problems.lmi import LMIFeasibility, LMIOptimization, Scalarization
+from obsynth.problems.spectra import undetectable_mode
+from obsynth.protocols import Backend, Candidate, Format, Formulation, Method, View, supports
+from obsynth.registry import backends, methods, register, unregister
+from obsynth.result import Design
+from obsynth.running.base import Observer, Sample, substeps
+from obsynth.running.constant_gain import ConstantGainObserver
+from obsynth.studies.agreement import Crosscheck, crosscheck
+from obsynth.studies.grid import Sweep, sweep
+from obsynth.synthesis import certify, design, solve
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Backend",
+    "BackendUnavailableError",
+    "Candidate",
+    "CertificateError",
+    "Claim",
+    "Conic",
+    "ConstantGainObserver",
+    "Constraint",
+    "Crosscheck",
+    "Design",
+    "DesignProblem",
+    "DiscreteLyapunov",
+    "DiscreteRiccati",
+    "Expression",
+    "Format",
+    "Formulation",
+    "InfeasibleError",
+    "InputError",
+    "Iterate",
+    "LMIFeasibility",
+    "LMIOptimization",
+    "Layout",
+    "Limits",
+    "Lipschitz",
+    "Lyapunov",
+    "Matrix",
+    "Method",
+    "Model",
+    "Observer",
+    "ObsynthError",
+    "Plant",
+    "PluginWarning",
+    "Program",
+    "Riccati",
+    "RiccatiFixedPoint",
+    "Sample",
+    "Scalarization",
+    "Slopes",
+    "Solution",
+    "Solve",
+    "SolverError",
+    "Split",
+    "Sweep",
+    "Sylvester",
+    "UnboundedError",
+    "Variable",
+    "View",
+    "as_array",
+    "as_covariance",
+    "as_matrix",
+    "as_number",
+    "backends",
+    "block",
+    "certify",
+    "crosscheck",
+    "describe_options",
+    "design",
+    "hookimpl",
+    "load",
+    "load_design",
+    "methods",
+    "missing_extra",
+    "negative_definite",
+    "option",
+    "positive_definite",
+    "progress",
+    "register",
+    "require_memory",
+    "save",
+    "solve",
+    "substeps",
+    "supports",
+    "sweep",
+    "trace",
+    "undetectable_mode",
+    "unit_diagonal",
+    "unregister",
+    "write_files",
+]

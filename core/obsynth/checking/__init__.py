@@ -1,0 +1,1 @@
+"""The certificate check, and the two arithmetics that it runs in."""

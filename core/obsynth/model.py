@@ -1,0 +1,170 @@
+"""What methods, observers and exporters may ask of a plant, however it was written down."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from obsynth.arrays import Matrix
+from obsynth.nonlinearities import Conic, Lipschitz
+
+
+class Split(NamedTuple):
+    """The plant as a linear part, and a bounded remainder in the dynamics and in the output."""
+
+    A: Matrix
+    B: Matrix
+    C: Matrix
+    D: Matrix
+    nonlinearity: Lipschitz | Conic | None = None
+    output_nonlinearity: Lipschitz | None = None
+    notes: tuple[str, ...] = ()
+
+
+class Slopes(NamedTuple):
+    """Proved ranges of the entries of `[Df; Dh]` on the region: `n + p` rows, `n` columns."""
+
+    lower: Matrix
+    upper: Matrix
+
+
+class Program(NamedTuple):
+    """Straight-line code. A step is an operation and its arguments.
+
+    `("x", i)`, `("u", i)`, `("w", i)` and `("number", value)` load a value; any other
+    operation's arguments are the indices of earlier steps. `results` are steps too.
+    """
+
+    steps: tuple[tuple[Any, ...], ...]
+    results: tuple[int, ...]
+
+
+class Model(Protocol):
+    """A plant's equations. `x`, `u` and `w` are vectors, or hold one column per run."""
+
+    @property
+    def region(self) -> Matrix:
+        """A row `[low, high]` for each state, then for each input; infinite where unbounded."""
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether both Jacobians are constant."""
+
+    def f(self, x: Matrix, u: Matrix, w: Matrix | None = None) -> Matrix:
+        """The state's derivative, or in discrete time the next state."""
+
+    def h(self, x: Matrix, u: Matrix, w: Matrix | None = None) -> Matrix:
+        """The output."""
+
+    def jacobians(self, x: Matrix, u: Matrix) -> Matrix:
+        """`[Df; Dh]` by the state, without disturbance; the runs come last."""
+
+    def linearisation(self) -> tuple[Matrix, Matrix]:
+        """`A` and `C` at the plant's nominal point. It needs no bound."""
+
+    def disturbance_matrices(self) -> tuple[Matrix, Matrix]:
+        """`Bw` and `Dw`; an `InputError` if a disturbance does not enter through constants."""
+
+    def split(self) -> Split:
+        """The linear part and the bounded rest, computed on demand."""
+
+    def slopes(self) -> Slopes | None:
+        """The Jacobians' box, computed on demand; `None` if only a norm bound is known."""
+
+    def curvatures(self) -> tuple[float, float]:
+        """Bounds on `‖D²f[v, v]‖` and `‖D²h[v, v]‖` for unit `v`; infinite if there is none."""
+
+    def program(self, part: str) -> Program | None:
+        """Code for `"f"`, `"h"` or `"jacobians"` (row by row); `None` for Python functions."""
+
+    def description(self) -> Mapping[str, Any]:
+        """The keys of a plant file that describe this model."""
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixModel:
+    """The `Model` of a plant given by matrices."""
+
+    parts: Split
+    Bw: Matrix
+    Dw: Matrix
+
+    @property
+    def region(self) -> Matrix:
+        return np.tile([-np.inf, np.inf], (sum(self.parts.B.shape), 1))
+
+    @property
+    def is_linear(self) -> bool:
+        return self.parts.nonlinearity is None and self.parts.output_nonlinearity is None
+
+    def f(self, x: Matrix, u: Matrix, w: Matrix | None = None) -> Matrix:
+        return _affine(self.parts.A, self.parts.B, self.Bw, self.parts.nonlinearity, x, u, w)
+
+    def h(self, x: Matrix, u: Matrix, w: Matrix | None = None) -> Matrix:
+        return _affine(self.parts.C, self.parts.D, self.Dw, self.parts.output_nonlinearity, x, u, w)
+
+    def jacobians(self, x: Matrix, u: Matrix) -> Matrix:
+        if self.is_linear:
+            return np.multiply.outer(np.vstack(self.linearisation()), np.ones(x.shape[1:]))
+        columns = []
+        for unit in np.eye(len(x)):
+            size = 6e-6 * np.maximum(1.0, abs(unit @ x))  # the best step of a central difference
+            ahead, behind = x + np.multiply.outer(unit, size), x - np.multiply.outer(unit, size)
+            rises = [g(ahead, u) - g(behind, u) for g in (self.f, self.h)]
+            columns.append(np.concatenate(rises) / (2 * size))
+        return np.stack(columns, axis=1)
+
+    def linearisation(self) -> tuple[Matrix, Matrix]:
+        return self.parts.A, self.parts.C
+
+    def disturbance_matrices(self) -> tuple[Matrix, Matrix]:
+        return self.Bw, self.Dw
+
+    def split(self) -> Split:
+        return self.parts
+
+    def slopes(self) -> Slopes | None:
+        both = np.vstack(self.linearisation())
+        return Slopes(both, both) if self.is_linear else None
+
+    def curvatures(self) -> tuple[float, float]:
+        f, h = self.parts.nonlinearity, self.parts.output_nonlinearity
+        return 0.0 if f is None else np.inf, 0.0 if h is None else np.inf
+
+    def program(self, part: str) -> Program | None:
+        if not self.is_linear:
+            return None
+        A, B, C, D = self.parts[:4]
+        if part == "jacobians":
+            numbers = tuple(("number", value) for value in np.vstack([A, C]).ravel().tolist())
+            return Program(numbers, tuple(range(len(numbers))))
+        steps: list[tuple[Any, ...]] = [("x", i) for i in range(len(A))]
+        steps += [("u", i) for i in range(B.shape[1])]
+        results = []
+        for row in np.hstack([A, B] if part == "f" else [C, D]):
+            steps.append(("number", 0.0))
+            for j in np.flatnonzero(row).tolist():
+                k = len(steps)
+                steps += [("number", float(row[j])), ("mul", k, j), ("add", k - 1, k + 1)]
+            results.append(len(steps) - 1)
+        return Program(tuple(steps), tuple(results))
+
+    def description(self) -> Mapping[str, Any]:
+        matrices = dict(zip("ABCD", self.parts[:4], strict=True), Bw=self.Bw, Dw=self.Dw)
+        tables = {"matrices": {name: M.tolist() for name, M in matrices.items() if M.size}}
+        for name in ("nonlinearity", "output_nonlinearity"):
+            if term := getattr(self.parts, name):
+                tables[name] = {
+                    "lipschitz" if key.name == "constant" else key.name: np.asarray(value).tolist()
+                    for key in fields(term)
+                    if key.name != "function" and (value := getattr(term, key.name)) is not None
+                }
+        return tables
+
+
+def _affine(A: Matrix, B: Matrix, Bw: Matrix, term: Any, x: Matrix, u: Matrix, w: Any) -> Any:
+    total = A @ x + B @ u
+    if w is not None:
+        total = total + Bw @ w
+    return total if term is None else total + term.at(x, u)

@@ -1,0 +1,1 @@
+"""The problems that methods pose and backends solve."""

@@ -1,0 +1,101 @@
+"""A design: a gain, what it guarantees, and the certificate that proves it."""
+
+import html
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from obsynth.arrays import Matrix
+from obsynth.checking.claims import margins
+from obsynth.errors import InputError
+from obsynth.options import build_options
+from obsynth.plant import Plant
+from obsynth.protocols import Method
+from obsynth.registry import registry
+from obsynth.running.constant_gain import ConstantGainObserver
+from obsynth.running.base import Observer
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design:
+    """Every entry of `guarantees` holds for this very `gain`, under what `notes` say.
+
+    `optimum` holds the best levels of the formulation, `options` those that were given, and
+    `details` whatever else the method reports, such as an iteration's `history`.
+    """
+
+    plant: Plant
+    method: str
+    options: Mapping[str, Any]
+    gain: Matrix
+    guarantees: Mapping[str, float]
+    certificate: Mapping[str, Any]
+    optimum: Mapping[str, float] = field(default_factory=dict)
+    backend: str = ""
+    formulation: str = ""
+    notes: tuple[str, ...] = ()
+    details: Mapping[str, Any] = field(default_factory=dict)
+    unique: tuple[str, ...] = ()
+
+    @property
+    def settings(self) -> Any:
+        """The method's options dataclass, with the defaults filled in."""
+        return build_options(self._method(), self.options)
+
+    def check(self, exact: bool = False) -> dict[str, float]:
+        """Check the certificate with no solver; return each condition's margin, or raise.
+
+        With `exact`, the inequalities are proved for the stored numbers in rational arithmetic.
+        """
+        return margins(self._method().conditions, self.plant, self.settings, self, exact=exact)
+
+    def observer(self) -> Observer:
+        """A new observer, to `.run` on a record or `.step` through samples."""
+        own = getattr(self._method(), "observer", None)
+        return own(self) if own else ConstantGainObserver(self.plant, self.gain)
+
+    def envelope(self, t: Any, initial_error: Any) -> Matrix | None:
+        """The guaranteed bound on `‖e(t)‖` without disturbance, from `‖e(0)‖`; `None` if none."""
+        t = np.asarray(t, dtype=float)
+        if own := getattr(self._method(), "envelope", None):
+            bound: Matrix | None = own(self, t, initial_error)
+            return bound
+        if "decay" not in self.guarantees or "P" not in self.certificate:
+            return None
+        P = self.certificate["P"]
+        overshoot = np.sqrt(np.linalg.norm(P, 2) * np.linalg.norm(np.linalg.inv(P), 2))
+        return np.asarray(overshoot * initial_error * np.exp(-self.guarantees["decay"] * t))
+
+    def convert(self, to: str, **options: Any) -> Any:
+        """The observer as another library's object: `convert("control")` for python-control."""
+        known = {name: f.convert for name, f in registry.of("format").items() if f.convert}
+        if to not in known:
+            raise InputError.unknown("conversion", to, known)
+        return known[to](self, **options)
+
+    def _method(self) -> Method:
+        if self.method not in registry.of("method"):
+            raise InputError(
+                f"The method '{self.method}' is not installed. The design's gain can be read, "
+                "but to check or run it, install the plugin that provides the method."
+            )
+        method: Method = registry.find("method", self.method)
+        return method
+
+    def __repr__(self) -> str:
+        title = f"{self.method} observer" + (f" for {self.plant.name}" if self.plant.name else "")
+        lines = [f"{title} ({self.backend}, {self.formulation})"]
+        width = max(map(len, self.guarantees), default=0)
+        for key, level in self.guarantees.items():
+            best = f"  (optimum {self.optimum[key]:.5g})" if key in self.optimum else ""
+            lines.append(f"  {key:{width}}  {level:.5g}{best}")
+        if not self.guarantees:
+            lines.append("  no guarantee")
+        gain = np.array2string(self.gain, precision=4, threshold=120, prefix="  gain ")
+        return "\n".join([*lines, f"  gain {gain}", *(f"  note: {note}" for note in self.notes)])
+
+    def _repr_html_(self) -> str:
+        view = registry.of("view").get("html")
+        return str(view.show(self)) if view else f"<pre>{html.escape(repr(self))}</pre>"

@@ -1,0 +1,1 @@
+"""The methods, equations, formats, report and command that ship with obsynth."""

@@ -1,0 +1,3 @@
+import obsynth as ob
+@ob.hookimpl
+def obsynth_views(): return []

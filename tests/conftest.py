@@ -1,0 +1,62 @@
+import json
+import os
+from pathlib import Path
+
+import pytest
+
+import obsynth as ob
+
+ROOT = Path(__file__).parent.parent
+DATA = Path(os.environ.get("OBSYNTH_DATA", ROOT.parent / "shared" / "data"))
+
+
+def cases(name):
+    return json.loads((ROOT / "tests" / "cases" / f"{name}.json").read_text())
+
+
+def backends_for(*problems):
+    """Every backend that declares one of the problem types; those that cannot run are skipped."""
+    return [
+        pytest.param(name, marks=[pytest.mark.skip(reason=reason)] if reason else [])
+        for name, backend in ob.backends().items()
+        if any(ob.supports(backend, problem) for problem in problems)
+        for reason in [backend.unavailable()]
+    ]
+
+
+@pytest.fixture(params=backends_for(ob.LMIOptimization))
+def lmi_backend(request):
+    return request.param
+
+
+@pytest.fixture(params=backends_for(ob.Riccati))
+def equation_backend(request):
+    return request.param
+
+
+@pytest.fixture(params=backends_for(ob.LMIOptimization, ob.Riccati))
+def backend(request):
+    return request.param
+
+
+@pytest.fixture
+def data():
+    """The folder of public benchmarks and recordings, which is not part of the project."""
+    if not DATA.is_dir():
+        reason = f"the public data is not in {DATA}; name its folder in OBSYNTH_DATA"
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+    return DATA
+
+
+@pytest.fixture
+def registered():
+    """Registers plugins for one test."""
+    plugins = []
+
+    def register(plugin):
+        ob.register(plugin)
+        plugins.append(plugin)
+
+    yield register
+    for plugin in plugins:
+        ob.unregister(plugin)
