@@ -16,7 +16,7 @@ from obsynth.feedback import progress
 from obsynth.files import load, load_design, save, write_files
 from obsynth.hooks import hookimpl
 from obsynth.machine import missing_extra, require_memory
-from obsynth.model import Model, Program, Slopes, Split
+from obsynth.model import Model, Program, Slopes, Split, nominal_point
 from obsynth.nonlinearities import Conic, Lipschitz
 from obsynth.options import describe_options, option
 from obsynth.plant import Plant
@@ -41,6 +41,7 @@ from obsynth.running.base import Observer, Sample, substeps
 from obsynth.running.constant_gain import ConstantGainObserver
 from obsynth.studies.agreement import Crosscheck, crosscheck
 from obsynth.studies.grid import Sweep, sweep
+from obsynth.studies.simulation import Simulation, simulate
 from obsynth.synthesis import certify, design, solve
 
 __version__ = "0.1.0"
@@ -83,6 +84,7 @@ __all__ = [
     "RiccatiFixedPoint",
     "Sample",
     "Scalarization",
+    "Simulation",
     "Slopes",
     "Solution",
     "Solve",
@@ -109,12 +111,14 @@ __all__ = [
     "methods",
     "missing_extra",
     "negative_definite",
+    "nominal_point",
     "option",
     "positive_definite",
     "progress",
     "register",
     "require_memory",
     "save",
+    "simulate",
     "solve",
     "substeps",
     "supports",

@@ -19,7 +19,6 @@ class Split(NamedTuple):
     D: Matrix
     nonlinearity: Lipschitz | Conic | None = None
     output_nonlinearity: Lipschitz | None = None
-    notes: tuple[str, ...] = ()
 
 
 class Slopes(NamedTuple):
@@ -74,6 +73,9 @@ class Model(Protocol):
 
     def curvatures(self) -> tuple[float, float]:
         """Bounds on `‖D²f[v, v]‖` and `‖D²h[v, v]‖` for unit `v`; infinite if there is none."""
+
+    def caveats(self) -> tuple[str, ...]:
+        """What a user should know of the bounds computed so far, in sentences."""
 
     def program(self, part: str) -> Program | None:
         """Code for `"f"`, `"h"` or `"jacobians"` (row by row); `None` for Python functions."""
@@ -132,6 +134,18 @@ class MatrixModel:
         f, h = self.parts.nonlinearity, self.parts.output_nonlinearity
         return 0.0 if f is None else np.inf, 0.0 if h is None else np.inf
 
+    def caveats(self) -> tuple[str, ...]:
+        found = []
+        for term in (self.parts.nonlinearity, self.parts.output_nonlinearity):
+            if isinstance(term, Lipschitz) and term.sampled:
+                found.append(
+                    f"UNPROVED: the Lipschitz constant {term.constant:.6g} is a sampled estimate, "
+                    "so every guarantee built on it is unproved."
+                )
+            if isinstance(term, Lipschitz) and term.region is not None:
+                found.append(f"Guarantees hold while H x stays in {term.region.tolist()}.")
+        return tuple(found)
+
     def program(self, part: str) -> Program | None:
         if not self.is_linear:
             return None
@@ -161,6 +175,15 @@ class MatrixModel:
                     if key.name != "function" and (value := getattr(term, key.name)) is not None
                 }
         return tables
+
+
+def nominal_point(region: Matrix) -> Matrix:
+    """Zero; or for a range that does not hold zero, its middle (its end, if it has only one)."""
+    low, high = region.T
+    point = np.zeros(len(low)).clip(low, high)
+    closed = (point != 0) & np.isfinite(low) & np.isfinite(high)
+    point[closed] = (low[closed] + high[closed]) / 2
+    return point
 
 
 def _affine(A: Matrix, B: Matrix, Bw: Matrix, term: Any, x: Matrix, u: Matrix, w: Any) -> Any:

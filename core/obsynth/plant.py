@@ -7,7 +7,7 @@ import numpy as np
 
 from obsynth.arrays import Matrix, as_matrix, as_number, as_square
 from obsynth.errors import InputError
-from obsynth.model import MatrixModel, Model, Split
+from obsynth.model import MatrixModel, Model, Split, nominal_point
 from obsynth.nonlinearities import Conic, Lipschitz
 
 Names = Sequence[str] | None
@@ -124,11 +124,7 @@ class Plant:
     @property
     def nominal_state(self) -> Matrix:
         """Zero, or the middle of the region for a state whose region does not hold zero."""
-        low, high = self.model.region[: len(self.states)].T
-        edge = np.zeros(len(low)).clip(low, high)
-        closed = (edge != 0) & np.isfinite(low) & np.isfinite(high)
-        edge[closed] = (low[closed] + high[closed]) / 2
-        return np.asarray(edge)
+        return nominal_point(self.model.region[: len(self.states)])
 
     @property
     def assumptions(self) -> tuple[str, ...]:
@@ -137,16 +133,7 @@ class Plant:
         rows = zip((*self.states, *self.inputs), self.model.region, strict=True)
         if ranges := [f"{n} in [{a:g}, {b:g}]" for n, (a, b) in rows if np.isfinite([a, b]).any()]:
             found.append(f"Guarantees hold while the true plant keeps {', '.join(ranges)}.")
-        if isinstance(self.model, MatrixModel):
-            for term in (self.nonlinearity, self.output_nonlinearity):
-                if isinstance(term, Lipschitz) and term.sampled:
-                    found.append(
-                        f"UNPROVED: the Lipschitz constant {term.constant:.6g} is a sampled "
-                        "estimate, and so is every guarantee built on it."
-                    )
-                if isinstance(term, Lipschitz) and term.region is not None:
-                    found.append(f"Guarantees hold while H x stays in {term.region.tolist()}.")
-        return tuple(found)
+        return (*found, *self.model.caveats())
 
     def description(self) -> dict[str, Any]:
         """A mapping that `obsynth.load` turns back into this plant, less any Python function."""

@@ -45,10 +45,12 @@ class Formulation:
 class Method(Protocol):
     """An observer design. It knows formulas, and no solver.
 
-    Three more members are optional. `analyses(plant, options, gain)` returns formulations that
+    Four more members are optional. `analyses(plant, options, gain)` returns formulations that
     certify a given gain. `observer(design)` returns an `Observer`, if the constant-gain one is
-    not it. `envelope(design, t, initial_error)` bounds `‖e(t)‖`, if `decay` with the
-    certificate's `P` does not.
+    not it. `envelope(design, t, initial_error)` bounds `‖e(t)‖`, or returns
+    `NotImplemented` for the bound that `decay` and the certificate's `P` give. `scenario(design)`
+    returns what `simulate` needs to test the guarantees: any of `Cz`, `Dz`, `error_weight`,
+    `process_noise`, `sensor_noise` and `gain_noise`.
     """
 
     @property

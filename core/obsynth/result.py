@@ -59,8 +59,9 @@ class Design:
     def envelope(self, t: Any, initial_error: Any) -> Matrix | None:
         """The guaranteed bound on `‖e(t)‖` without disturbance, from `‖e(0)‖`; `None` if none."""
         t = np.asarray(t, dtype=float)
-        if own := getattr(self._method(), "envelope", None):
-            bound: Matrix | None = own(self, t, initial_error)
+        own = getattr(self._method(), "envelope", lambda *_: NotImplemented)
+        bound: Matrix | None = own(self, t, initial_error)
+        if bound is not NotImplemented:
             return bound
         if "decay" not in self.guarantees or "P" not in self.certificate:
             return None

@@ -74,11 +74,12 @@ def _common(A: Matrix, of_A: Any, B: Matrix, of_B: Any) -> str | None:
 
 
 def undetectable_mode(
-    A: Matrix, C: Matrix, *, decay: float = 0.0, discrete: bool = False
+    A: Matrix, C: Matrix, *, decay: float = 0.0, discrete: bool = False, on_boundary: bool = False
 ) -> str | None:
     """The slowest mode of `A` that `C` cannot see, unless it decays faster than `decay`.
 
-    In discrete time `decay` is per sample. The answer does not depend on the states' units.
+    In discrete time `decay` is per sample. `on_boundary` asks only for a mode of exactly that rate.
+    The answer does not depend on the states' units.
     """
     from scipy.sparse.csgraph import breadth_first_order
 
@@ -106,6 +107,8 @@ def undetectable_mode(
                 if _is_unseen(A, C, value):
                     hidden.append((value, size))
     slow = [value for value, size in hidden if rate(value) >= -decay - BACKWARD * size]
+    if on_boundary:
+        slow = [value for value, size in hidden if abs(rate(value) + decay) <= BACKWARD * size]
     return describe(max(slow, key=rate)) if slow else None
 
 

@@ -1,0 +1,101 @@
+"""Coordinates in which an LMI's solution is of size one, so that solvers and margins work.
+
+A rough Kalman filter suggests them. It chooses units and nothing else: the answer is the backend's.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import scipy.linalg
+
+import obsynth as ob
+from obsynth_plugins.methods.error_system import System
+from obsynth_plugins.methods.search.scales import Scales
+
+FLATTEST = 1e-11  # the least eigenvalue of a rough covariance, once its diagonal is one
+
+
+@dataclass(frozen=True)
+class Frame:
+    """In the coordinates `T e`, `P` is near the identity and the gain near `gain`."""
+
+    T: Any
+    inverse: Any
+    gain: Any
+    rates: Any  # how fast each coordinate decays under that gain
+
+    @classmethod
+    def around(cls, system: System, T: Any, inverse: Any, gain: Any) -> Self:
+        """Rotated to Schur form, which parts fast coordinates from slow ones."""
+        form, U = scipy.linalg.schur(T @ (system.A - gain @ system.C) @ inverse, check_finite=False)
+        rates = abs(form.diagonal() + system.shift / 2)
+        rates = np.maximum(rates, 1e-12 * rates.max() or 1.0)
+        return cls(U.T @ T, inverse @ U, gain, rates)
+
+    @classmethod
+    def rough(cls, system: System, max_gain: float | None = None) -> Self:
+        """From a filter for the system's own noises, slowed until it respects the limit."""
+        scales = Scales.of(system)
+        x, y = scales.states, scales.outputs
+        A, factor = system.shifted()
+        B, D = system.inputs(scales.channel_sizes(system))
+        A, B = A * x / x[:, None], factor * B / x[:, None]
+        C, D = factor * system.C * x / y[:, None], factor * D / y[:, None]
+        Q = B @ B.T + 1e-3 * scales.rate**2 * np.eye(len(A))
+        noise = (D * D).sum(axis=1)
+        R = D @ D.T + np.diag(np.where(noise > 0, 1e-3 * noise, 1e-2))
+        size, floor = np.inf, 0.0
+        for _ in range(8):
+            X, L = _filter(A, C, Q, R + floor * np.eye(len(R)), B @ D.T, system.discrete, scales.rate)
+            gain = x[:, None] * L / y
+            before, size = size, np.linalg.norm(gain)
+            if max_gain is None or size <= 2 * max_gain or size > 0.9 * before and floor > 1:
+                break
+            floor = max(floor, 1e-6, R.max()) * max(10.0, min(size / max_gain, 1e3) ** 2)
+        d = np.sqrt(np.maximum(X.diagonal(), 1e-30 * X.max()))
+        levels, U = np.linalg.eigh(X / np.outer(d, d))
+        root = np.sqrt(np.maximum(levels, FLATTEST))
+        return cls.around(system, (U / root).T / (x * d), (x * d)[:, None] * U * root, gain)
+
+    def scaled(self, size: float) -> "Frame":
+        """For a `P` that is `size` times larger."""
+        return Frame(self.T * size**0.5, self.inverse / size**0.5, self.gain, self.rates)
+
+    def recentred(self, system: System, P: Any, gain: Any) -> Self:
+        """Around a `P` that was found in these coordinates, but not all the way to a singular one."""
+        levels, U = np.linalg.eigh(P)
+        middle = np.median(abs(levels)) or 1.0
+        root = np.sqrt(np.clip(levels, 1e-4 * middle, 1e4 * middle))
+        return self.around(system, (U * root).T @ self.T, self.inverse @ (U / root), gain)
+
+    def cost_of(self, B: Any, D: Any) -> float:
+        """About the multiplier that an input needs, when `P` is the identity."""
+        return _square(self.T @ (B - self.gain @ D) / np.sqrt(self.rates)[:, None]) or 1.0
+
+    def weight_of(self, Z: Any) -> float:
+        """About the size of `P` that an output needs."""
+        return _square(Z @ self.inverse / np.sqrt(self.rates)) or 1.0
+
+
+def _square(matrix: Any) -> float:
+    """The squared spectral norm, to within a small factor."""
+    return float(max((matrix**2).sum(axis=k).max(initial=0) for k in (0, 1)))
+
+
+def _filter(A: Any, C: Any, Q: Any, R: Any, S: Any, discrete: bool, rate: float) -> tuple[Any, Any]:
+    try:
+        if discrete and not len(C):
+            return scipy.linalg.solve_discrete_lyapunov(A, Q), C.T
+        if discrete:
+            X = scipy.linalg.solve_discrete_are(A.T, C.T, Q, R, s=S)
+            return X, np.linalg.solve(C @ X @ C.T + R, C @ X @ A.T + S.T).T
+        seen, shared = np.hsplit(np.linalg.solve(R, np.hstack([C, S.T])), 2)
+        F = A - S @ seen
+        H = np.vstack([np.hstack([F.T, -rate * C.T @ seen]), np.hstack([(S @ shared - Q) / rate, -F])])
+        H, (d, _) = scipy.linalg.matrix_balance(H, permute=False, separate=True)
+        U = d[:, None] * scipy.linalg.schur(H, sort="lhp", check_finite=False)[1][:, : len(A)]
+        X = rate * np.linalg.solve(U[: len(A)].T, U[len(A) :].T)
+        return (X + X.T) / 2, X @ seen.T + shared.T
+    except (np.linalg.LinAlgError, ValueError) as error:
+        raise ob.SolverError(f"The plant is too ill-conditioned to be scaled: {error}") from None

@@ -1,0 +1,90 @@
+"""A system's own scales. They change with the units, so nothing built on them depends on units."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from obsynth_plugins.methods.error_system import System
+
+# The default limit: each sensor is taken to be noise beyond this multiple of the plant's fastest
+# rate, and to be no better than this fraction of the disturbance that it already has.
+BANDWIDTH, SENSOR_FLOOR = 10.0, 0.01
+
+
+@dataclass(frozen=True)
+class Scales:
+    """How large each state and output gets, when a unit disturbance acts at `rate`."""
+
+    rate: float
+    states: Any
+    outputs: Any
+
+    @classmethod
+    def of(cls, system: System, speed: float = 2.0) -> Self:
+        """The scales at `speed` times the system's fastest rate."""
+        coupling = abs(system.A)
+        for A, _ in system.corners:
+            coupling = np.maximum(coupling, abs(A))
+        sensed = abs(system.C)
+        for c in system.channels:
+            coupling = coupling + c.constant * np.outer(_rows(c.into), _rows(c.of.T))
+            sensed = sensed + c.constant * np.outer(_rows(c.through), _rows(c.of.T))
+        fastest = max(abs(np.linalg.eigvals(coupling)).max(), system.shift / 2)
+        if not fastest:  # a chain of integrators has no rate of its own
+            fastest = np.exp(np.log(coupling[coupling > 0]).mean()) if coupling.any() else 1.0
+        rate = min(speed * fastest, max(2 * fastest, 1.0)) if system.discrete else speed * fastest
+        states = _spread(coupling, _rows(system.Bw), rate)
+        noise = SENSOR_FLOOR * _rows(system.Dw)
+        if not states.all():
+            # A state that no disturbance reaches is sized by what it would do to the outputs.
+            watched = np.vstack([sensed, abs(system.Cz)])
+            sizes = watched @ states + np.r_[noise, np.zeros(len(system.Cz))]
+            weights = 1 / np.where(sizes > 0, sizes, np.inf if sizes.any() else 1.0)
+            seen = rate * _spread(coupling.T, weights @ watched, rate)
+            states = np.where(states > 0, states, 1 / np.where(seen > 0, seen, np.inf))
+            states = np.where(states > 0, states, _spread(coupling, rate * states, rate))
+            states = np.where(states > 0, states, states.max() or 1.0)
+        states = np.maximum(states, 1e-60 * states.max())
+        outputs = sensed @ states + noise
+        return cls(float(rate), states, np.where(outputs > 0, outputs, 1.0))
+
+    def channel_sizes(self, system: System) -> list[float]:
+        """How large each nonlinearity gets."""
+        sizes = (c.constant * np.linalg.norm(abs(c.of) @ self.states) for c in system.channels)
+        return [float(size) or 1.0 for size in sizes]
+
+
+def with_default_limit(system: System, step: int) -> tuple[System, str]:
+    """The system with the fictitious noise that makes its optimum finite, and that in words.
+
+    More noise only makes a guarantee safer. Each `step` widens the bandwidth tenfold.
+    """
+    n, p = len(system.A), len(system.C)
+    scales = Scales.of(system, BANDWIDTH * 10.0**step)
+    if not p:  # a given gain
+        noise = np.diag(1e-6 * scales.rate * scales.states)
+        widened = replace(system, Bw=np.hstack([system.Bw, noise]), Dw=np.zeros((0, n + system.Bw.shape[1])))
+        return widened, "a millionth of the disturbance is added to every state"
+    if system.discrete:
+        floor = SENSOR_FLOOR / 10.0**step * scales.outputs
+        words = f"{100 * SENSOR_FLOOR / 10.0**step:g}% of its response to the disturbance"
+    else:
+        floor = scales.outputs - (1 - 0.1**step) * SENSOR_FLOOR * _rows(system.Dw)
+        words = f"its response to the disturbance at the rate {scales.rate:.3g}"
+    Bw, Dw = np.hstack([system.Bw, np.zeros((n, p))]), np.hstack([system.Dw, np.diag(floor)])
+    return replace(system, Bw=Bw, Dw=Dw), f"each sensor is given extra noise of {words}"
+
+
+def _rows(matrix: Any) -> Any:
+    return np.sqrt((matrix * matrix).sum(axis=1))
+
+
+def _spread(coupling: Any, source: Any, rate: float) -> Any:
+    """About `(rate − coupling)⁻¹ source`, summed so that small entries keep their accuracy."""
+    reached = source / rate
+    for _ in range(len(source) + 1):
+        before, reached = reached, (source + coupling @ reached) / rate
+        if (reached <= 1.5 * before).all():
+            break
+    return reached

@@ -1,0 +1,141 @@
+"""The paper's Riccati, Lyapunov, Sylvester iteration, with its signs corrected and its own start."""
+
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+import obsynth as ob
+from obsynth_plugins.methods.noise import symmetric
+from obsynth_plugins.methods.stochastic.theorem import Problem
+
+ROUGH = 1e-6  # the solvers' tolerance inside the iteration: a residual of 1e-12
+INFLATIONS = (1.01, 1.001, 1.0001, 1.000001)  # of Q, to start strictly inside
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """A point is the gain (unless it is `given`), then the logarithm of each free multiplier."""
+
+    problem: Problem
+    given: Any = None
+
+    def unpack(self, point: Any) -> tuple[Any, list[float]]:
+        shape = self.problem.C.T.shape
+        size = 0 if self.given is not None else shape[0] * shape[1]
+        free = iter(np.exp(point[size:]))
+        scales = [float(next(free)) if term.free else 1.0 for term in self.problem.terms]
+        return point[:size].reshape(shape) if size else self.given, scales
+
+    def _pack(self, L: Any, free: Any) -> Any:
+        return np.concatenate([L.ravel() if self.given is None else [], free])
+
+    def _reaches(self, L: Any, scales: list[float]) -> list[Any]:
+        """Each nonlinearity's part of `R`."""
+        pushes = [term.channel.into - L @ term.channel.through for term in self.problem.terms]
+        return [
+            symmetric(push @ np.linalg.solve(scale * term.shape, push.T))
+            for push, term, scale in zip(pushes, self.problem.terms, scales, strict=True)
+        ]
+
+    def lyapunov_matrix(self, point: Any, solve: ob.Solve, extra: Any = 0.0) -> tuple[Any, Any]:
+        """Step 1: `P` and the stable matrix `Ac + R P`, with `extra` added to `Q`."""
+        problem, (L, scales) = self.problem, self.unpack(point)
+        loop = problem.A - L @ problem.C
+        if not np.isfinite(loop).all() or np.linalg.eigvals(loop).real.max() >= 0:
+            raise ob.InfeasibleError("The gain does not stabilise the error.")
+        if not all(1e-100 < scale < 1e100 for scale in scales):
+            raise ob.InfeasibleError("A multiplier is out of range.")
+        R, Q = sum(self._reaches(L, scales), 0 * loop), problem.demand(scales) + extra
+        equation = ob.Riccati(loop.T, -R, symmetric(Q)) if problem.terms else ob.Lyapunov(loop.T, Q)
+        P = solve(equation, tolerance=ROUGH).X
+        return P, loop + R @ P
+
+    def step(self, point: Any, solve: ob.Solve) -> ob.Iterate:
+        problem, (L, scales) = self.problem, self.unpack(point)
+        P, worst = self.lyapunov_matrix(point, solve)
+        noise = symmetric(problem.noise.after(L))
+        spread = solve(ob.Lyapunov(worst, noise), tolerance=ROUGH).X  # step 2: the paper's Λ
+        pull = P @ spread @ P
+        E, slopes, curvatures = np.zeros(problem.noise.output.shape), [], []
+        for term, scale, reach in zip(problem.terms, scales, self._reaches(L, scales), strict=True):
+            c = term.channel
+            E += c.through @ np.linalg.solve(scale * term.shape, c.through.T)
+            if term.free:
+                rising = scale * c.constant**2 * np.vdot(c.of @ spread, c.of)
+                falling = np.vdot(pull, reach)
+                slopes.append(rising - falling)
+                curvatures.append(abs(rising) + abs(falling) + 1e-300)
+        Sy, size = problem.noise.output, L.size if self.given is None else 0
+        by_gain = 2 * (P @ (L @ Sy - problem.noise.cross - spread @ problem.C.T) + pull @ L @ E)
+        gradient = self._pack(by_gain, slopes)
+        d = ob.unit_diagonal(P.diagonal())
+        inverse = np.linalg.pinv(P * np.outer(d, d), 1e-14, hermitian=True) * np.outer(d, d)
+
+        def precondition(slope: Any) -> Any:
+            """Step 3: solve `Λ P ΔL Λh⁻¹ + ΔL Sy = P⁻¹ slope / 2`."""
+            change = L
+            if size:
+                right = inverse @ slope[:size].reshape(L.shape) / 2
+                if E.any():
+                    # With Λh⁻¹ made regular, this is the paper's Sylvester equation.
+                    weight = np.linalg.inv(E + 1e-12 * np.diag(E.diagonal() + E.max() * (E.diagonal() == 0)))
+                    equation = ob.Sylvester(spread @ P, Sy @ weight, right @ weight)
+                    change = solve(equation, tolerance=ROUGH).X
+                else:
+                    change = np.linalg.solve(Sy, right.T).T
+            return self._pack(change, slope[size:] / np.array(curvatures))
+
+        return ob.Iterate(float(np.vdot(P, noise)), point - precondition(gradient), gradient, precondition)
+
+    def starts(self, solve: ob.Solve) -> Any:
+        """Points to try, the likeliest first."""
+        problem = self.problem
+        guesses = [_natural_scale(problem, term) for term in problem.terms if term.free]
+        decades = sorted(range(-8, 13), key=lambda k: abs(k - 0.25))
+        choices = sorted(product(decades, repeat=len(guesses)), key=lambda ks: np.abs(ks).sum() + np.ptp(ks or 0))
+        for inflation, ks in [*product(INFLATIONS[:1], choices), *product(INFLATIONS[1:], choices[:21])]:
+            free = np.log(guesses) + np.log(10.0) * np.array(ks)
+            if self.given is not None:
+                yield free
+            else:
+                yield from self._filters(free, inflation, solve)
+
+    def _filters(self, free: Any, inflation: float, solve: ob.Solve) -> Any:
+        """Gains of H∞ filters, which are feasible whenever they exist: trust the sensors ever more."""
+        problem = self.problem
+        zero = np.zeros(problem.C.T.shape)
+        scales = self.unpack(self._pack(zero, free))[1]
+        R = sum(self._reaches(zero, scales), 0 * problem.A)
+        E = np.zeros(problem.noise.output.shape)
+        for (_, c, shape, *_), scale in zip(problem.terms, scales, strict=True):
+            E += c.through @ np.linalg.solve(scale * shape, c.through.T)
+        Q, Sx, Sy = inflation * problem.demand(scales), problem.noise.state, problem.noise.output
+        drive = np.diag((Sx.diagonal() + 1e-3 * (Sx.diagonal().max() or 1.0)))
+        level = np.trace(R) / np.trace(drive) or 1.0
+        for trust in np.logspace(0, -12, 7):
+            weight = np.linalg.inv(E + trust * level * Sy)
+            G = problem.C.T @ weight @ problem.C - (Q if problem.terms else 0)
+            try:
+                equation = ob.Riccati(problem.A, symmetric(G), symmetric(R + trust**0.5 * level * drive))
+                X = solve(equation, tolerance=ROUGH).X
+            except (ob.InfeasibleError, ob.SolverError):
+                continue
+            yield self._pack(X @ problem.C.T @ weight, free)
+
+
+def _natural_scale(problem: Problem, term: Any) -> float:
+    """The multiplier at which the nonlinearity weighs as much as the error does."""
+    return float(np.trace(problem.weight) / (term.channel.constant**2 * (term.channel.of**2).sum()))
+
+
+def first_feasible(iteration: Iteration, solve: ob.Solve) -> Any:
+    """A feasible start, or `None`."""
+    for point in iteration.starts(solve):
+        try:
+            iteration.lyapunov_matrix(point, solve)
+        except (ob.InfeasibleError, ob.SolverError):
+            continue
+        return point
+    return None
