@@ -1,0 +1,86 @@
+"""The functions that equations may use, as SymPy knows them.
+
+They are inert: SymPy differentiates them but never rewrites them, so a term keeps its domain and
+its cost stays proportional to its size.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy
+
+
+class Function(NamedTuple):
+    """`derivatives` gives one per argument. Where `guard` is zero or breaks `rule`, it is singular."""
+
+    scalar: Callable[..., float]
+    array: Callable[..., Any]
+    derivatives: Callable[..., tuple[Any, ...]]
+    guard: Callable[..., Any] | None = None
+    rule: str = "nonzero"
+
+
+def _sign(x: float) -> float:
+    return (x > 0) - (x < 0) + 0.0
+
+
+def _sech2(x: Any) -> Any:
+    small = np.exp(-2 * abs(x))
+    return 4 * small / (1 + small) ** 2
+
+
+def _step(x: Any) -> Any:
+    return (1 + call("slope", x)) / 2
+
+
+HALF = sympy.Rational(1, 2)
+FUNCTIONS: dict[str, Function] = {
+    "sin": Function(math.sin, np.sin, lambda x: (call("cos", x),)),
+    "cos": Function(math.cos, np.cos, lambda x: (-call("sin", x),)),
+    "tan": Function(math.tan, np.tan, lambda x: (1 + call("tan", x) ** 2,), lambda x: call("cos", x)),
+    "asin": Function(math.asin, np.arcsin, lambda x: ((1 - x**2) ** -HALF,), lambda x: 1 - x**2, "positive"),
+    "acos": Function(math.acos, np.arccos, lambda x: (-((1 - x**2) ** -HALF),), lambda x: 1 - x**2, "positive"),
+    "atan": Function(math.atan, np.arctan, lambda x: (1 / (1 + x**2),)),
+    "atan2": Function(
+        math.atan2,
+        np.arctan2,
+        lambda y, x: (x / (x**2 + y**2), -y / (x**2 + y**2)),
+        lambda y, x: call("max", call("abs", y), x),
+        "jump",
+    ),
+    "sinh": Function(math.sinh, np.sinh, lambda x: (call("cosh", x),)),
+    "cosh": Function(math.cosh, np.cosh, lambda x: (call("sinh", x),)),
+    "tanh": Function(math.tanh, np.tanh, lambda x: (call("sech2", x),)),
+    "asinh": Function(math.asinh, np.arcsinh, lambda x: ((1 + x**2) ** -HALF,)),
+    "acosh": Function(math.acosh, np.arccosh, lambda x: ((x**2 - 1) ** -HALF,), lambda x: x - 1, "positive"),
+    "atanh": Function(math.atanh, np.arctanh, lambda x: (1 / (1 - x**2),), lambda x: 1 - x**2, "positive"),
+    "exp": Function(math.exp, np.exp, lambda x: (call("exp", x),)),
+    "log": Function(math.log, np.log, lambda x: (1 / x,), lambda x: x, "positive"),
+    "abs": Function(abs, np.abs, lambda x: (call("slope", x),)),
+    "min": Function(min, np.minimum, lambda a, b: (_step(b - a), _step(a - b))),
+    "max": Function(max, np.maximum, lambda a, b: (_step(a - b), _step(b - a))),
+    "sign": Function(_sign, np.sign, lambda x: (call("impulse", x),), lambda x: x, "jump"),
+    # These arise only as derivatives. `slope` is that of abs: anything in [-1, 1] at zero.
+    "sech2": Function(_sech2, _sech2, lambda x: (-2 * call("sech2", x) * call("tanh", x),)),
+    "slope": Function(_sign, np.sign, lambda x: (call("impulse", x),)),
+    "impulse": Function(lambda x: 0.0, lambda x: 0.0 * x, lambda x: (call("impulse", x),)),
+}
+INTERNAL = ("sech2", "slope", "impulse")
+PREFIX = "op_"
+
+
+def _inert(name: str) -> Any:
+    def fdiff(self: Any, argindex: int = 1) -> Any:
+        return FUNCTIONS[name].derivatives(*self.args)[argindex - 1]
+
+    return type(PREFIX + name, (sympy.Function,), {"fdiff": fdiff, "operation": name})
+
+
+_CLASSES = {name: _inert(name) for name in FUNCTIONS}
+
+
+def call(name: str, *arguments: Any) -> Any:
+    """The function of that name, applied."""
+    return _CLASSES[name](*arguments)

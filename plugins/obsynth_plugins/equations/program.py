@@ -1,0 +1,82 @@
+"""Expressions as straight-line code, as fast functions, and as text for messages."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import sympy
+
+import obsynth as ob
+from obsynth_plugins.equations.functions import FUNCTIONS, PREFIX
+
+
+def program_of(expressions: Sequence[Any], loads: Mapping[Any, tuple[str, int]]) -> ob.Program:
+    """Code that computes each shared term once. `loads` says where each symbol comes from."""
+    steps: dict[tuple[Any, ...], int] = {}
+    seen: dict[Any, int] = {}
+
+    def emit(*step: Any) -> int:
+        return steps.setdefault(step, len(steps))
+
+    def visit(node: Any) -> int:
+        if node not in seen:
+            if node.is_Symbol:
+                seen[node] = emit(*loads[node])
+            elif node.is_number:
+                seen[node] = emit("number", float(node))
+            elif node.is_Add or node.is_Mul:
+                total, *rest = map(visit, node.args)
+                for operand in rest:
+                    total = emit("add" if node.is_Add else "mul", total, operand)
+                seen[node] = total
+            else:
+                seen[node] = emit("pow" if node.is_Pow else node.operation, *map(visit, node.args))
+        return seen[node]
+
+    results = tuple(visit(sympy.S.Zero + expression) for expression in expressions)
+    return ob.Program(tuple(steps), results)
+
+
+def compiled(expressions: Sequence[Any], arguments: Sequence[Sequence[Any]]) -> Callable[..., Any]:
+    """A function of vectors, or of arrays with a column per run. Only our own symbols reach it."""
+
+    def build(kind: str, root: Callable[[Any], Any]) -> Any:
+        space = {PREFIX + name: getattr(function, kind) for name, function in FUNCTIONS.items()}
+        flat = [symbol for group in arguments for symbol in group]
+        modules = [space | {"sqrt": root}]
+        return sympy.lambdify(flat, list(expressions), modules, cse=True, docstring_limit=0)
+
+    on_floats, on_arrays = build("scalar", math.sqrt), build("array", np.sqrt)
+
+    def evaluate(first: Any, *others: Any) -> Any:
+        if first.ndim == 1:
+            values = first.tolist()
+            for other in others:
+                values += other.tolist()
+            try:
+                return np.array(on_floats(*values), dtype=float)
+            except (ArithmeticError, ValueError, TypeError):
+                pass  # NumPy gives the NaN or infinity that the caller reports
+        result = np.empty((len(expressions), *first.shape[1:]))
+        with np.errstate(all="ignore"):
+            for row, value in enumerate(on_arrays(*first, *(row for o in others for row in o))):
+                result[row] = value
+        return result
+
+    return evaluate
+
+
+def shown(expression: Any, names: Mapping[Any, str]) -> str:
+    """An expression in the user's own names."""
+
+    class Printer(sympy.printing.StrPrinter):  # type: ignore[misc]
+        def _print_Symbol(self, symbol: Any) -> str:
+            return names.get(symbol, str(symbol))
+
+        def _print_Function(self, node: Any) -> str:
+            return f"{node.operation}({self.stringify(node.args, ', ')})"
+
+    decimals = {x: sympy.Float(x, 6) for x in expression.atoms(sympy.Rational) if x.q > 2}
+    text = Printer({"full_prec": False}).doprint(expression.xreplace(decimals)).replace("**", "^")
+    return str(text if len(text) <= 120 else text[:117] + "...")

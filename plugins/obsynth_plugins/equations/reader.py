@@ -1,0 +1,133 @@
+"""The tables of a plant file in equation form, checked and turned into a model."""
+
+import json
+import math
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import sympy
+
+import obsynth as ob
+from obsynth_plugins.equations.model import EquationModel
+from obsynth_plugins.equations.parser import MAX_DEPTH, Parsed, parse
+
+TABLES = ("parameters", "definitions", "dynamics", "outputs", "region", "bounds")
+LISTS = ("inputs", "disturbances")
+EFFORT = {"tolerance": 0.01, "budget": 6e8}
+MAX_NAMES = 2000
+MAX_TOTAL_SIZE = 200_000  # terms in all equations, with definitions written out
+INFINITIES = {"inf": math.inf, "+inf": math.inf, "-inf": -math.inf}
+
+
+def model_from(description: Mapping[str, Any]) -> EquationModel:
+    """The model of these tables. The same tables give the same model, so bounds are proved once."""
+    source: dict[str, Any] = {}
+    for key in LISTS:
+        names = description.get(key, [])
+        if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+            raise ob.InputError(f'{key} must be a list of names, such as {key} = ["a", "b"].')
+        source[key] = list(names)
+    for key in TABLES:
+        table = description.get(key, {})
+        if not isinstance(table, Mapping) or not all(isinstance(name, str) for name in table):
+            raise ob.InputError(f"[{key}] must be a table of name = value lines.")
+        source[key] = {name: _plain(f"[{key}] {name}", value, key == "region") for name, value in table.items()}
+    if sum(map(len, source.values())) > MAX_NAMES:
+        raise ob.InputError(f"The plant has more than the limit of {MAX_NAMES} names.")
+    return _built(json.dumps({key: value for key, value in source.items() if value}))
+
+
+def _plain(where: str, value: Any, pair: bool) -> Any:
+    if not pair:
+        return value if isinstance(value, str) else ob.as_number(where, value)
+    if not isinstance(value, list | tuple | np.ndarray) or np.shape(np.array(value, object)) != (2,):
+        raise ob.InputError(f"{where} must be [low, high]; found {value!r:.60}.")
+    return [str(end) if end in (math.inf, -math.inf) else _plain(where, end, False) for end in value]
+
+
+@lru_cache(maxsize=16)
+def _built(text: str) -> EquationModel:
+    source = json.loads(text)
+    for key in ("dynamics", "outputs"):
+        if key not in source:
+            raise ob.InputError(f"The plant needs a table [{key}] with at least one equation.")
+    scope = _Scope(source)
+    equations = {f"{name}'": scope.parse("dynamics", name, e) for name, e in source["dynamics"].items()}
+    equations |= {f"the output {name}": scope.parse("outputs", name, e) for name, e in source["outputs"].items()}
+    if sum(parsed.size for parsed in equations.values()) > MAX_TOTAL_SIZE:
+        raise ob.InputError(f"The equations have more than the limit of {MAX_TOTAL_SIZE} terms.")
+    effort = dict(EFFORT)
+    for key, value in source.get("bounds", {}).items():
+        if key not in effort:
+            raise ob.InputError.unknown("key in [bounds]:", key, effort)
+        effort[key] = scope.constant("bounds", key, value)
+    if not (1e-9 <= effort["tolerance"] <= 1 and 0 <= effort["budget"] <= 1e11):
+        raise ob.InputError("[bounds] needs a tolerance from 1e-9 to 1, and a budget up to 1e11.")
+    values = {label: parsed.value for label, parsed in equations.items()}
+    region = _region(source, scope)
+    return EquationModel(source, values, scope.symbols, scope.names, region, (effort["tolerance"], effort["budget"]))
+
+
+class _Scope:
+    """Every name of a plant. Parameters and definitions may come in any order."""
+
+    def __init__(self, source: Mapping[str, Any]) -> None:
+        self.source = source
+        self.kinds: dict[str, str] = {}
+        for kind in ("dynamics", *LISTS, "parameters", "definitions"):
+            for name in source.get(kind, ()):
+                if name in self.kinds:
+                    raise ob.InputError(f"The name {name!r} stands twice: in {self.kinds[name]} and in {kind}.")
+                self.kinds[name] = kind
+        self.known: dict[str, Parsed] = {}
+        self.names: dict[Any, str] = {}
+        self.symbols: Any = ([], [], [])
+        for letter, kind, group in zip("xuw", ("dynamics", *LISTS), self.symbols, strict=True):
+            for index, name in enumerate(source.get(kind, ())):
+                group.append(sympy.Symbol(f"{letter}_{index}"))
+                self.known[name], self.names[group[-1]] = Parsed(group[-1]), name
+        self._open: list[str] = []
+        for name in self.kinds:
+            self.lookup(name)
+
+    def lookup(self, name: str) -> Parsed:
+        if name not in self.known:
+            if name in self._open:
+                raise ob.InputError(f"The definitions are circular: {' -> '.join([*self._open, name])}.")
+            if len(self._open) > MAX_DEPTH // 4:
+                raise ob.InputError("Definitions refer ahead too deeply; put each before its use.")
+            self._open.append(name)
+            kind = self.kinds[name]
+            self.known[name] = self.parse(kind, name, self.source[kind][name])
+            self._open.pop()
+            if kind == "parameters" and not self.known[name].value.is_Number:
+                raise ob.InputError(f"The parameter {name} is not constant; move it to [definitions].")
+        return self.known[name]
+
+    def parse(self, table: str, name: str, text: Any) -> Parsed:
+        try:
+            return parse(text, self.lookup, self.kinds)
+        except ob.InputError as error:
+            raise ob.InputError(f"In [{table}] {name}: {error}") from None
+
+    def constant(self, table: str, name: str, text: Any) -> float:
+        value = self.parse(table, name, text).value
+        if not value.is_Number:
+            raise ob.InputError(f"In [{table}] {name}: {text!r:.60} is not a constant.")
+        return float(value)
+
+
+def _region(source: Mapping[str, Any], scope: _Scope) -> ob.Matrix:
+    names = [*source["dynamics"], *source.get("inputs", ())]
+    region = np.tile([-math.inf, math.inf], (len(names), 1))
+    for name, ends in source.get("region", {}).items():
+        if name not in names:
+            raise ob.InputError.unknown("state or input in [region]:", name, names)
+        low, high = (INFINITIES.get(end) or scope.constant("region", name, end) for end in ends)
+        if not (low <= high and low < math.inf and high > -math.inf):
+            raise ob.InputError(f"[region] {name} must be [low, high]; found [{low:g}, {high:g}].")
+        region[names.index(name)] = low, high
+    region.flags.writeable = False
+    return region

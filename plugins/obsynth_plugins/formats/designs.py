@@ -1,0 +1,169 @@
+"""Designs in JSON, which reads back whole, and in MATLAB's format."""
+
+import io
+import json
+import re
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+import obsynth as ob
+from obsynth_plugins.formats.plants import from_mapping
+from obsynth_plugins.formats.text import decoded
+
+FORMAT, VERSION = "obsynth-design", 1
+
+
+def plain(value: Any) -> Any:
+    """Arrays and mappings as JSON's own types."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(entry) for entry in value]
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
+def as_json(value: Any) -> bytes:
+    """Indented, with each row of numbers on one line."""
+
+    def write(value: Any, indent: str) -> str:
+        deeper = indent + "  "
+        if isinstance(value, dict) and value:
+            lines = [f"{json.dumps(k, ensure_ascii=False)}: {write(v, deeper)}" for k, v in value.items()]
+            return "{\n" + ",\n".join(deeper + line for line in lines) + f"\n{indent}}}"
+        if isinstance(value, list) and any(isinstance(entry, list | dict) for entry in value):
+            return "[\n" + ",\n".join(deeper + write(entry, deeper) for entry in value) + f"\n{indent}]"
+        return json.dumps(value, ensure_ascii=False, allow_nan=False)
+
+    return (write(plain(value), "") + "\n").encode(errors="backslashreplace")
+
+
+def document(design: ob.Design) -> dict[str, Any]:
+    """Everything that a design holds."""
+    content = {name: getattr(design, name) for name in _READERS}
+    return {"format": FORMAT, "version": VERSION, **content, "plant": design.plant.description()}
+
+
+def write_json(design: ob.Design) -> bytes:
+    content, plant = document(design), design.plant
+    if "matrices" in content["plant"]:
+        if any(term and term.function for term in (plant.nonlinearity, plant.output_nonlinearity)):
+            warnings.warn(
+                "A Python function is not saved: the file's design can be checked, but not run.",
+                stacklevel=4,
+            )
+    return as_json(content)
+
+
+def _parsed(data: bytes) -> dict[str, Any]:
+    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        if len(table := dict(pairs)) < len(pairs):
+            raise ob.InputError(f"A key stands twice among {', '.join(table):.80}.")
+        return table
+
+    try:
+        content = json.loads(decoded(data), object_pairs_hook=unique)
+    except RecursionError:
+        raise ob.InputError("The file is nested too deeply.") from None
+    except ValueError as error:
+        raise ob.InputError(f"This is not valid JSON: {error}") from None
+    if not isinstance(content, dict):
+        raise ob.InputError("The file must hold one JSON object.")
+    return content
+
+
+def read_plant(data: bytes) -> ob.Plant:
+    """A plant file's keys as JSON, or the plant inside a design."""
+    content = _parsed(data)
+    return _plant(content.get("plant") if content.get("format") == FORMAT else content)
+
+
+def read_design(data: bytes) -> ob.Design:
+    content = _parsed(data)
+    if content.pop("format", None) != FORMAT:
+        raise ob.InputError("This is not an obsynth design. Make one with: obsynth design ... -o FILE")
+    if (version := content.pop("version", None)) != VERSION:
+        raise ob.InputError(f"The design has format version {version!r:.20}; this obsynth reads {VERSION}. Upgrade obsynth.")
+    for key in content.keys() - _READERS.keys():
+        raise ob.InputError.unknown("key", key, _READERS)
+    fields = {}
+    for key, read in _READERS.items():
+        if key not in content:
+            raise ob.InputError(f"The design lacks its {key}.")
+        try:
+            fields[key] = read(content[key])
+        except ob.InputError as error:
+            raise ob.InputError(f"In the design's {key}: {error}") from None
+    ob.as_matrix("gain", content["gain"], len(fields["plant"].states), len(fields["plant"].outputs))
+    return ob.Design(**fields)
+
+
+def _of(kind: type, value: Any) -> Any:
+    if not isinstance(value, kind):
+        raise ob.InputError(f"expected {kind.__name__}, found {value!r:.40}.")
+    return value
+
+
+def _plant(value: Any) -> ob.Plant:
+    plant = from_mapping(_of(dict, value))
+    assert plant is not None
+    return plant
+
+
+def _table(read: Callable[[str, Any], Any]) -> Callable[[Any], dict[str, Any]]:
+    return lambda value: {key: read(key, entry) for key, entry in _of(dict, value).items()}
+
+
+def _texts(value: Any) -> tuple[str, ...]:
+    return tuple(_of(str, entry) for entry in _of(list, value))
+
+
+def _numbers(name: str, value: Any) -> Any:
+    return ob.as_array(name, value) if isinstance(value, list) else ob.as_number(name, value)
+
+
+def _anything(name: str, value: Any) -> Any:
+    try:
+        return ob.as_array(name, value) if isinstance(value, list) else value
+    except ob.InputError:
+        return value  # a plugin's own details need not be numbers
+
+
+_READERS: dict[str, Callable[[Any], Any]] = {
+    "method": lambda value: _of(str, value),
+    "options": _table(_anything),
+    "backend": lambda value: _of(str, value),
+    "formulation": lambda value: _of(str, value),
+    "guarantees": _table(ob.as_number),
+    "optimum": _table(ob.as_number),
+    "unique": _texts,
+    "notes": _texts,
+    "gain": lambda value: ob.as_matrix("gain", value),
+    "certificate": _table(_numbers),
+    "details": _table(_anything),
+    "plant": _plant,
+}
+
+
+def write_mat(design: ob.Design) -> bytes:
+    """The gain as `L` and `gain`, the plant's linear part, and the rest as structs."""
+    from scipy.io import savemat
+
+    def struct(table: Mapping[str, Any]) -> dict[str, Any]:
+        return {re.sub(r"\W", "_", key, flags=re.ASCII)[:63]: value for key, value in table.items()}
+
+    plant = design.plant
+    content: dict[str, Any] = {"L": design.gain, "gain": design.gain, "dt": plant.dt or 0.0}
+    if isinstance(observer := design.observer(), ob.ConstantGainObserver):
+        content |= {"A": observer.A, "C": observer.C}
+    if "matrices" in (description := plant.description()):
+        content |= {name: np.array(M) for name, M in description["matrices"].items()}
+        content |= {k: np.array(v) for k, v in description.get("nonlinearity", {}).items()}
+    content |= {name: struct(getattr(design, name)) for name in ("guarantees", "optimum", "certificate", "options")}
+    content |= {name: np.array(getattr(plant, name), object) for name in ("states", "inputs", "outputs")}
+    content |= {"method": design.method, "notes": np.array(design.notes, object)}
+    stream = io.BytesIO()
+    savemat(stream, content, long_field_names=True)
+    return stream.getvalue()

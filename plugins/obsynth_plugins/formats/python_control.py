@@ -1,0 +1,77 @@
+"""To and from python-control."""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+import obsynth as ob
+
+
+def adopt(system: Any) -> ob.Plant | None:
+    """A linear system as a plant. Its inputs are `u`; it has no disturbance."""
+    control = sys.modules.get("control")  # whoever has such a system has imported it
+    if control is None or not isinstance(system, control.InputOutputSystem):
+        return None
+    if not isinstance(system, control.StateSpace):
+        raise ob.InputError("An observer estimates states, so give a StateSpace: use control.ss(system).")
+    if system.dt is True:
+        raise ob.InputError("The discrete-time system has no sample time. Give it a number as dt.")
+    names = {"states": system.state_labels, "inputs": system.input_labels, "outputs": system.output_labels}
+    return ob.Plant(system.A, system.C, system.B, system.D, dt=system.dt or None, **names)
+
+
+def convert(design: ob.Design, name: str = "observer") -> Any:
+    """A system from the plant's outputs and inputs, by their names, to `<state>_hat`."""
+    if reason := ob.missing_extra("control", "control"):
+        raise ob.BackendUnavailableError(reason)
+    import control
+
+    plant, observer, p = design.plant, design.observer(), len(design.plant.outputs)
+    n, m = len(plant.states), len(plant.inputs)
+    if shared := set(plant.outputs) & set(plant.inputs):
+        raise ob.InputError(f"{min(shared)} names both an input and an output.")
+    outputs = [_hatted(state) for state in plant.states]
+    labels = {"inputs": [*plant.outputs, *plant.inputs], "outputs": outputs, "name": name, "dt": plant.dt or 0}
+
+    def update(_: float, state: Any, signals: Any, __: Any = None) -> Any:
+        return observer.rate(np.asarray(state, float), *np.split(np.asarray(signals, float), [p]))
+
+    def output(_: float, state: Any, signals: Any, __: Any = None) -> Any:
+        return observer.estimate(np.asarray(state, float), *np.split(np.asarray(signals, float), [p]))
+
+    if isinstance(observer, ob.ConstantGainObserver) and _is_linear(plant):
+        # The responses to unit vectors are the matrices.
+        units = np.eye(n + p + m)
+        A, B = np.hsplit(np.array([update(0, v[:n], v[n:]) for v in units]).T, [n])
+        C, D = np.hsplit(np.array([output(0, v[:n], v[n:]) for v in units]).T, [n])
+        return control.ss(A, B, C, D, **labels)
+    first = observer.start(plant.nominal_state, np.zeros(p), np.zeros(m))
+    return control.nlsys(update, output, states=len(first), params={"initial_state": first}, **labels)
+
+
+def _hatted(state: str) -> str:
+    """python-control reads a trailing `[k]` as an index, so the suffix goes before it."""
+    base, bracket, index = state.partition("[")
+    return f"{base}_hat{bracket}{index}"
+
+
+def _is_linear(plant: ob.Plant) -> bool:
+    """Whether the inputs enter linearly too, with no constant term."""
+    if not plant.model.is_linear:
+        return False
+    for part in "fh":
+        program = plant.model.program(part)
+        assert program is not None
+        degrees: list[int] = []
+        for operation, *arguments in program.steps:
+            if operation in ("x", "u", "number"):
+                degrees.append(int(operation != "number"))
+            elif operation in ("add", "mul"):
+                degrees.append((max if operation == "add" else sum)([degrees[k] for k in arguments]))  # type: ignore[operator]
+            else:
+                degrees.append(2)
+        zero = np.zeros(len(plant.states)), np.zeros(len(plant.inputs))
+        if max(degrees) > 1 or getattr(plant.model, part)(*zero).any():
+            return False
+    return True
