@@ -62,10 +62,10 @@ def solve_on(backend: Backend, problem: DesignProblem, **limits: Any) -> Solutio
 
 def cannot_solve(backend: Backend, needs: Sequence[type[DesignProblem]]) -> str:
     """Which of the problem types a backend lacks, and which backends have them."""
-    lacking = [need for need in needs if not supports(backend, need)]
+    lacking = next(need for need in needs if not supports(backend, need))
     able = [n for n, b in registry.of("backend").items() if all(supports(b, t) for t in needs)]
-    advice = f" Use {' or '.join(able)}." if able else ""
-    return f"The backend '{backend.name}' does not solve {lacking[0].__name__}.{advice}"
+    others = f"; these do: {', '.join(able)}" if able else ""
+    return f"The backend '{backend.name}' does not solve {lacking.__name__}{others}."
 
 
 def runnable(backend: Backend, formulations: Sequence[Formulation]) -> list[Formulation]:

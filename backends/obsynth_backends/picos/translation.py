@@ -14,6 +14,7 @@ from obsynth_backends.conic.cones import Cones
 from obsynth_backends.conic.equilibration import equilibrate
 
 RANK = 1e-12  # pivots below this fraction of the largest are round-off
+POLISHES = 2  # of a certificate, which solvers leave as rough as their tolerance
 COPIES = 8  # of the flat coefficients, that PICOS and the solver hold between them
 
 
@@ -96,13 +97,17 @@ class Translation:
         PICOS fills in the unknowns whatever the status, so they mean nothing without it.
         """
         if status == "infeasible":
-            answer = ob.Solution(status="infeasible", duals=self._found_duals(found, 0.0))
+            duals = self._duals(stacks := self._found_duals(found), 0.0)
+            for _ in range(POLISHES):
+                if not self.problem.refuted_by(duals):
+                    duals = self._duals(stacks := self._polished(stacks), 0.0)
+            answer = ob.Solution(status="infeasible", duals=duals)
         else:
             x = self.basis @ np.ravel(found.primals[self.z])
             if status == "unbounded":
                 answer = ob.Solution(status="unbounded", values=self._values(x))
             else:
-                duals = self._found_duals(found, 1.0)
+                duals = self._duals(self._found_duals(found), 1.0)
                 answer = ob.Solution(values=self._values(self.origin + x), duals=duals)
         if fault := self.problem.fault(answer):
             raise ob.SolverError(f"{fault} (Its status was {status}.)")
@@ -120,12 +125,21 @@ class Translation:
     def _values(self, x: Any) -> Any:
         return self.problem.layout.values(self.units * x)
 
-    def _found_duals(self, found: Any, cost: float) -> tuple[ob.Matrix, ...]:
-        stacks = [
+    def _found_duals(self, found: Any) -> list[Any]:
+        return [
             np.reshape([np.array(found.duals[c]) for c in constraints], scaling.shape)
             for constraints, scaling in zip(self.constraints, self.scalings, strict=True)
         ]
-        return self._duals(stacks, cost)
+
+    def _polished(self, stacks: list[Any]) -> list[Any]:
+        """The nearest duals, in their own metric, against which every unknown cancels."""
+        roots = [V * np.sqrt(np.maximum(w, 0))[:, None, :] for w, V in map(np.linalg.eigh, stacks)]
+        parts = zip(roots, self._split(self.basis.T @ self.F), strict=True)
+        rows = np.hstack([(R.mT @ F @ R).reshape(len(F), -1) for R, F in parts])
+        rows /= np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300
+        identity = np.concatenate([(np.eye(R.shape[-1]) + 0 * R).ravel() for R in roots])
+        middles = self._split(identity - np.linalg.lstsq(rows, rows @ identity, rcond=RANK)[0])
+        return [R @ middle @ R.mT for R, middle in zip(roots, middles, strict=True)]
 
     def _duals(self, stacks: list[Any], cost: float) -> tuple[ob.Matrix, ...]:
         flat = np.concatenate([np.zeros(0), *(Z.ravel() for Z in stacks)])

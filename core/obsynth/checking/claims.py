@@ -12,6 +12,9 @@ from obsynth.errors import CertificateError, InputError
 from obsynth.plant import Plant
 from obsynth.problems.algebra import Constraint
 
+# A miss this small may be the enclosure's own caution, and exact arithmetic decides it.
+TOO_CLOSE, MOST_EXACT_STATES = 1e-7, 80
+
 
 @dataclass(frozen=True)
 class Claim:
@@ -78,6 +81,8 @@ def margins(
         raise CertificateError(f"The certificate does not fit the plant: {error}") from None
     for name, margin in result.items():
         if not (margin > 0 or (margin == 0 and not constraints[name].strict)):
+            if not exact and margin > -TOO_CLOSE and len(plant.states) <= MOST_EXACT_STATES:
+                return margins(conditions, plant, options, found, exact=True)
             raise CertificateError(
                 f"The certificate does not hold: '{name}' fails, with margin {margin:.2g}."
             )

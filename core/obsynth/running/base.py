@@ -45,7 +45,7 @@ class Observer(ABC):
         self.state: Any = None
         self._first = plant.nominal_state
         self._last: Sample | None = None
-        self._row = 0
+        self.samples = 0  # taken since the last reset
 
     @abstractmethod
     def rate(self, state: Matrix, y: Matrix, u: Matrix) -> Matrix:
@@ -86,7 +86,7 @@ class Observer(ABC):
         """Forget every sample, and start again from `x0` (by default the nominal state)."""
         n = len(self._first)
         self._first = self.plant.nominal_state if x0 is None else _record("x0", x0, 1, n)[0]
-        self._last, self._row = None, 0
+        self._last, self.samples = None, 0
 
     def step(self, t: float, y: Any, u: Any = None) -> Matrix:
         """Take one sample, and return the estimate at its time."""
@@ -131,13 +131,13 @@ class Observer(ABC):
             if not estimate.dot(estimate) < DIVERGED**2:
                 raise OverflowError("it is no longer finite")
         except InputError as error:
-            raise InputError(f"At row {self._row} (t = {now.t:.12g}): {error}") from None
+            raise InputError(f"At sample row {self.samples} (counted from 0; t = {now.t:.12g}): {error}") from None
         except (ArithmeticError, np.linalg.LinAlgError) as error:
             raise SolverError(
-                f"The estimate diverged at row {self._row} (t = {now.t:.12g}): {error}. "
+                f"The estimate diverged at sample row {self.samples} (counted from 0; t = {now.t:.12g}): {error}. "
                 "Check the units of the record, the first estimate and the model."
             ) from None
-        self.state, self._last, self._row = state, now, self._row + 1
+        self.state, self._last, self.samples = state, now, self.samples + 1
         return estimate
 
     def _reach(self, before: Sample, now: Sample) -> Any:

@@ -12,7 +12,7 @@ from obsynth.files import load
 from obsynth.options import build_options
 from obsynth.registry import registry
 from obsynth.result import Design
-from obsynth.synthesis import cannot_solve, run_formulation, runnable
+from obsynth.synthesis import DEFAULT_BACKEND, cannot_solve, run_formulation, runnable
 
 LEVELS_AGREE = 1e-3
 # Near an optimum the objective is flat, so a gain is resolved only to the root of its accuracy.
@@ -92,7 +92,7 @@ def crosscheck(
     """
     plant, chosen = load(plant), registry.find("method", method)
     offered = chosen.formulations(plant, build_options(chosen, options))
-    names = registry.of("backend") if backends is None else backends
+    names = sorted(registry.of("backend"), key=DEFAULT_BACKEND.__ne__) if backends is None else backends
     solvers = [registry.find("backend", n) for n in ([names] if isinstance(names, str) else names)]
     runs, failures, skipped = {}, {}, {}
     for backend in solvers:

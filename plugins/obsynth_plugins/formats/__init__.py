@@ -20,15 +20,9 @@ def writer(suffix: str, by_type: Mapping[type, Callable[..., Any]]) -> Callable[
     return write
 
 
-def _sweep_json(sweep: ob.Sweep) -> bytes:
-    pairs = zip(sweep.rows(), sweep.designs, strict=True)
-    points = [row | {"gain": design and design.gain} for row, design in pairs]
-    return designs.as_json({"method": sweep.method, "over": sweep.over, "points": points})
-
-
 @ob.hookimpl
 def obsynth_formats() -> list[ob.Format]:
-    write_json = writer(".json", {ob.Design: designs.write_json, ob.Sweep: _sweep_json})
+    write_json = writer(".json", {ob.Design: designs.write_json, ob.Sweep: lambda sweep: designs.as_json(designs.sweep_document(sweep))})
     write_mat = writer(".mat", {ob.Design: designs.write_mat})
     return [
         ob.Format("toml", (".toml",), read_plant=plants.read_toml, adopt=plants.from_mapping),

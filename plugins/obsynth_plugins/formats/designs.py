@@ -46,6 +46,13 @@ def document(design: ob.Design) -> dict[str, Any]:
     return {"format": FORMAT, "version": VERSION, **content, "plant": design.plant.description()}
 
 
+def sweep_document(sweep: ob.Sweep) -> dict[str, Any]:
+    """A sweep's rows, each with its gain."""
+    pairs = zip(sweep.rows(), sweep.designs, strict=True)
+    points = [row | {"gain": design and design.gain} for row, design in pairs]
+    return {"method": sweep.method, "over": sweep.over, "points": points}
+
+
 def write_json(design: ob.Design) -> bytes:
     content, plant = document(design), design.plant
     if "matrices" in content["plant"]:

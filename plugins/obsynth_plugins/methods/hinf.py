@@ -11,7 +11,7 @@ import obsynth as ob
 from obsynth_plugins.methods import lipschitz, published, tight
 from obsynth_plugins.methods.common import Cz_option, FormOptions, GainMethod, Task
 from obsynth_plugins.methods.error_system import System, disturbed, error_output, output_channels
-from obsynth_plugins.methods.search.base import Point, Search, Theorem
+from obsynth_plugins.methods.search.base import NoOptimum, Point, Search, Theorem
 from obsynth_plugins.methods.search.by_lmi import LMISearch
 from obsynth_plugins.methods.search.settle import Goal, Request, gain_limit, settle
 
@@ -82,6 +82,24 @@ def published_search(task: Task, solve: ob.Solve, constant: float) -> LMISearch:
     return LMISearch(Theorem(system, inequalities, guess), solve, task.max_gain)
 
 
+def explain_published(task: Task, solve: ob.Solve, constant: float) -> None:
+    """Raise `InfeasibleError` if Theorem 3 fails at every level.
+
+    It holds at some level exactly when Theorem 2 does for `γ α / (1 − ‖Cz‖²)`, with the least α.
+    """
+    room = published.room_of(task.plant, task.options, error_output(task.plant, task.options.Cz))
+    search = lipschitz.published_search(task, solve)
+    try:
+        best = 1 / search.best()["level"]
+    except (NoOptimum, ob.SolverError):
+        return task.refute(search, PUBLISHED_ADVICE)
+    if (needed := (constant * (1 - room) + (constant**2 + 1) / 2) / room) >= best:
+        raise ob.InfeasibleError(
+            f"The published Theorem 3 fails for {task.scope}: for the constant {constant:.6g} it "
+            f"needs Theorem 2 to reach {needed:.6g}, and that reaches {best:.6g}. {PUBLISHED_ADVICE}"
+        )
+
+
 class Hinf(GainMethod):
     name = "hinf"
     summary = "the least L2 gain from the disturbances to the estimation error"
@@ -106,7 +124,7 @@ class Hinf(GainMethod):
 
         def run(solve: ob.Solve) -> ob.Candidate:
             search = published_search(task, solve, constant)
-            why = partial(task.refute, search, PUBLISHED_ADVICE)
+            why = partial(explain_published, task, solve, constant)
             return self._design(task, search, constant, why, published.NOTE)
 
         return [ob.Formulation("lmi", (ob.LMIOptimization,), run)]

@@ -87,6 +87,12 @@ def _published_guess(system: System, frame: Any) -> dict[str, float]:
     return {"P": sizes["P"], "level": sizes["xi"]}
 
 
+def published_search(task: Task, solve: ob.Solve) -> LMISearch:
+    """Theorem 2."""
+    system = task.open(published.system_of(task.plant, task.options, task.options.decay, np.asarray))
+    return LMISearch(Theorem(system, _published, _published_guess), solve, task.max_gain)
+
+
 class Lipschitz(GainMethod):
     name = "lipschitz"
     summary = "tolerate the largest Lipschitz constant, at a given decay rate"
@@ -119,10 +125,9 @@ class Lipschitz(GainMethod):
                 return self._design(task, route(system), TIGHT, why)
 
             return tight.formulations(plant, system, task.max_gain, run_tight)
-        system = task.open(published.system_of(plant, options, options.decay, np.asarray))
 
         def run(solve: ob.Solve) -> ob.Candidate:
-            search = LMISearch(Theorem(system, _published, _published_guess), solve, task.max_gain)
+            search = published_search(task, solve)
             why = partial(task.refute, search, "Raise max_gain, or lower decay.")
             return self._design(task, search, PUBLISHED, why, published.NOTE)
 

@@ -77,7 +77,7 @@ def _published(task: Task, theorem: Theorem, solve: ob.Solve) -> ob.Candidate:
     except NoOptimum:
         return _designed(task, "lmi", solve, None)
     except ob.SolverError:
-        task.refute(search, hinf.PUBLISHED_ADVICE)
+        hinf.explain_published(task, solve, lipschitz.own_constant(task.plant, task.options))
         raise
     front = 1 / best["xi"], max(best["zeta"], 0) ** 0.5
 

@@ -127,7 +127,7 @@ class LMISearch:
         if self.theorem.is_tight:
             system, words = with_default_limit(self.theorem.system, step)
             return LMISearch(replace(self.theorem, system=system), self.solve, self.max_gain), words
-        limit = 10.0 ** (step + 1) * (np.linalg.norm(self._first_centre.frame.gain, 2) or 1.0)
+        limit = 3 * 10.0**step * (np.linalg.norm(self._first_centre.frame.gain, 2) or 1.0)
         limit = float(f"{min(limit, self.max_gain or np.inf):.2g}")
         return LMISearch(self.theorem, self.solve, limit), f"max_gain = {limit:g}"
 

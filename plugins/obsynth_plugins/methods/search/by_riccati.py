@@ -6,6 +6,7 @@ With `s = 1/μ²` and `θ = τ/μ²`, the pair is feasible exactly when the H∞
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -16,14 +17,14 @@ import obsynth as ob
 from obsynth_plugins.methods.error_system import System
 from obsynth_plugins.methods.search.base import Levels, NoOptimum, Point
 from obsynth_plugins.methods.search.reduction import regular_part
-from obsynth_plugins.methods.search.scalar import Reading, edge, least
+from obsynth_plugins.methods.search.scalar import STANDOFF, Reading, edge, least
 from obsynth_plugins.methods.search.scales import Scales, with_default_limit
 
 ACCURACY = 2e-7  # of s, so of μ to seven digits
 UNBOUNDED = 1e26  # s beyond this multiple of its natural size is round-off's doing
 # Where a mode on the axis has no noise, the infimum is a limit: approach it by a little decay.
-EXTRA_DECAYS = (0.0, 1e-9, 1e-7, 1e-5)
-# The same for exact outputs in discrete time, by a little sensor noise.
+EXTRA_DECAYS = (1e-5, 1e-4, 1e-7, 1e-3)  # of the plant's slowest rate
+# The same for exact outputs that cannot be removed, by a little sensor noise.
 EXTRA_NOISES = (1e-9, 1e-13)
 
 
@@ -131,6 +132,11 @@ class RiccatiSearch:
         return {"level": 1 / s} | ({"multiplier 1": theta / s} if self.system.channels else {})
 
     @cached_property
+    def _has_exact_output(self) -> bool:
+        noise = self.system.inputs(self.scales.channel_sizes(self.system))[1]
+        return bool(len(noise) and np.linalg.matrix_rank(noise / self.scales.outputs[:, None], 1e-7) < len(noise))
+
+    @cached_property
     def _optimum(self) -> tuple[float, float, float]:
         """`s`, `θ`, and the extra decay that reaching them took."""
         system = self.system
@@ -138,39 +144,52 @@ class RiccatiSearch:
             regular = regular_part(system)
             if not regular.Cz.any():
                 raise NoOptimum
-            return self._maximise(regular, 0.0)
-        noise = system.inputs(self.scales.channel_sizes(system))[1] / self.scales.outputs[:, None]
-        if not len(noise) or np.linalg.matrix_rank(noise, 1e-7) == len(noise):
+            try:
+                return self._maximise(regular, 0.0)
+            except ob.SolverError:
+                if regular is system:
+                    raise
+        elif not self._has_exact_output:
             return self._maximise(system, 0.0)
         found = [self._maximise(system, extra * self.scales.outputs**2) for extra in EXTRA_NOISES]
         if found[1][0] > 30 * found[0][0]:
             raise NoOptimum
+        if abs(found[1][0] / found[0][0] - 1) > 1e-2:
+            raise ob.SolverError("The level does not settle as the sensors' noise vanishes.")
         return found[1]
+
+    @cached_property
+    def _slow_rate(self) -> float:
+        """The plant's slowest rate, apart from its integrators."""
+        sizes = abs(np.linalg.eigvals(self.system.A))
+        return float(sizes[sizes > 1e-7 * self.scales.rate].min(initial=self.scales.rate))
 
     def _maximise(self, system: System, sensor_noise: Any) -> tuple[float, float, float]:
         natural = np.linalg.norm(abs(self.system.Cz) @ self.scales.states) ** -2.0
         thetas = [size**-2 for size in self.scales.channel_sizes(self.system)]
-        starts = (
-            Equation(system, self.solve, theta, extra * self.scales.rate, sensor_noise)
-            for theta in ([thetas[0] / 100.0**k for k in range(9)] if thetas else [1.0])
-            for extra in EXTRA_DECAYS
-        )
-        for equation in starts:
-            if (first := equation.filter(0.0)) and first.reading.feasible:
-                break
-        else:
+        # With no weight at all this is a Kalman filter, which fails only for poles on the axis.
+        idle = replace(system, channels=tuple(c._replace(constant=0.0) for c in system.channels))
+        base = Equation(idle, self.solve, thetas[0] if thetas else 1.0, 0.0, sensor_noise)
+        start = _first_feasible(lambda _: base, 0.0, [0.0])
+        if not start or start[1].slowest < 1e-6 * self._slow_rate:
+            start = _first_feasible(lambda extra: replace(base, decay=extra * self._slow_rate), 0.0, EXTRA_DECAYS) or start
+        if start and thetas:
+            base = replace(start[0], system=system)
+            start = _first_feasible(lambda theta: replace(base, theta=theta), 0.0, thetas[0] * np.logspace(0, -16.5, 12))
+        if not start:
             raise ob.SolverError("The Riccati equation has no solution at any level.")
+        equation, first = start
         Z, ceiling = system.Cz, UNBOUNDED * natural
         variance = np.linalg.eigvalsh(Z @ first.X @ Z.T)[-1]
         if variance <= 1e-13 * (abs(Z) @ abs(first.X) @ abs(Z.T)).max():
             raise NoOptimum
-        start = min(1.0 if system.discrete else max(first.slowest, 1e-3 * self.scales.rate), 1e300) / variance
+        rate = 0.5 if system.discrete else max(first.slowest, 1e-3 * self.scales.rate)
         found: dict[float, float] = {}
 
         with ob.progress("Riccati search") as advance:
 
             def cost(log_theta: float) -> float:
-                guess, stride = _extrapolated(found, log_theta) if found else (min(start, ceiling), 1.0)
+                guess, stride = _extrapolated(found, log_theta) if found else (min(rate / variance, ceiling), 1.0)
                 s = replace(equation, theta=math.exp(log_theta)).largest(guess, stride, ceiling, ACCURACY)
                 advance()
                 if s:
@@ -178,7 +197,10 @@ class RiccatiSearch:
                 return -math.log(s) if s else math.inf
 
             where = math.log(equation.theta)
-            where = least(cost, where, ACCURACY) if thetas else (where, cost(where))[0]
+            if thetas:
+                where = least(cost, where, ACCURACY)
+            else:
+                cost(where)
         if where not in found:
             raise ob.SolverError("The Riccati equation has no solution at any level.")
         return found[where], math.exp(where), equation.decay
@@ -192,13 +214,18 @@ class RiccatiSearch:
             equation = Equation(self.system, self.solve, theta, decay)
             stages = (self._with_sensor_noise, self._with_decay, self._with_process_noise)
             found: Any = None
-            for share, stage in zip((0.5, 0.3, 0.1), stages, strict=True):
+            # A filter at the edge of existence has a huge gain, so most of the room is kept; but
+            # an exact output needs noise before it has a finite gain at all.
+            shares = (0.4, 0.35, 0.3) if self._has_exact_output else (0.85, 0.8, 0.75)
+            for share, stage in zip(shares, stages, strict=True):
                 chosen = stage(equation, found, target * math.exp(share * room), room)
                 if chosen is not None:
                     equation, found = chosen
                 elif found is None:
                     break
             if found is not None:
+                inside = equation.filter(target * math.exp(0.08 * room))
+                found = inside if inside and inside.reading.feasible else found
                 # The claim is weaker than what was solved, in both inputs and both outputs.
                 d = ob.unit_diagonal(abs(found.X.diagonal()))
                 P = np.linalg.pinv(found.X * np.outer(d, d), 1e-17, hermitian=True) * np.outer(d, d)
@@ -225,7 +252,7 @@ class RiccatiSearch:
         return found
 
     def _with_decay(self, equation: Equation, found: Filter, s: float, room: float) -> Any:
-        sizes = max(found.slowest, 1e-7 * self.scales.rate) * room * np.logspace(-1.5, -7.5, 5)
+        sizes = max(found.slowest, self._slow_rate) * room * np.logspace(-1.5, -9, 6)
         return _first_feasible(lambda size: replace(equation, decay=equation.decay + size), s, sizes)
 
     def _with_process_noise(self, equation: Equation, found: Filter, s: float, room: float) -> Any:
@@ -233,19 +260,15 @@ class RiccatiSearch:
         system = self.system.corrected(found.gain)
         loop, _ = system.shifted()
         B, _ = system.inputs([equation.theta**-0.5] * len(system.channels))
-        own = np.maximum(found.X.diagonal(), 0) * self.scales.rate + (B * B).sum(axis=1)
-        cost = 1e-4 / np.where(own > 0, own, np.inf)
         weight = s * system.Cz.T @ system.Cz
         for c in system.channels:
             weight = weight + equation.theta * c.constant**2 * c.of.T @ c.of
-        try:
-            kind = ob.DiscreteLyapunov if system.discrete else ob.Lyapunov
+        noise = np.maximum(found.X.diagonal() * self.scales.rate, (self.scales.rate * self.scales.states) ** 2)
+        kind = ob.DiscreteLyapunov if system.discrete else ob.Lyapunov
+        with suppress(ob.InfeasibleError, ob.SolverError):  # then the states' own sizes share it out
             gramian = self.solve(kind(loop.T, weight), tolerance=1e-6).X
-            cost = abs(gramian.diagonal()) / (np.trace(B.T @ gramian @ B) or 1.0)
-            cost = cost + np.where(cost * own < 1e-8, 1e-8 / np.where(own > 0, own, np.inf), 0)
-        except (ob.InfeasibleError, ob.SolverError):
-            pass  # the states' own variances then share it out
-        noise = np.where(cost > 0, 1 / cost, (self.scales.rate * self.scales.states) ** 2)
+            cost = abs(gramian.diagonal()) / (abs(np.vdot(gramian @ B, B)) or 1.0)
+            noise = np.where(cost > 1e-25 * cost.max(), 1 / cost, noise)
         sizes = room / len(noise) * np.logspace(-1, -14.5, 10)
         return _first_feasible(lambda size: replace(equation, process_noise=size * noise), s, sizes)
 
@@ -266,5 +289,5 @@ def _extrapolated(found: dict[float, float], where: float) -> tuple[float, float
     near = sorted(found, key=lambda known: abs(known - where))[:3]
     logs = [math.log(found[known]) for known in near]
     guess = float(np.polyfit(np.subtract(near, where), logs, len(near) - 1)[-1])
-    doubt = min(max(0.3 * abs(guess - logs[0]), 1e-4), 1.0) if len(near) > 1 else 0.3
-    return math.exp(min(max(guess, logs[0] - 5), logs[0] + 5) - doubt), 2 * doubt
+    doubt = min(max(0.3 * abs(guess - logs[0]), 2 * STANDOFF), 1.0) if len(near) > 1 else 0.3
+    return math.exp(min(max(guess, logs[0] - 5), logs[0] + 5) - doubt), doubt / 2

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from obsynth_plugins.methods.search.base import NoOptimum
 
 MAX_TRIALS = 120
+STANDOFF = 7e-4
 
 
 class Reading(NamedTuple):
@@ -20,56 +21,68 @@ class Reading(NamedTuple):
 
 
 def edge(trial: Callable[[float], Reading | None], start: float, stride: float, tolerance: float, ceiling: float) -> float:
-    """The largest feasible value, or 0 if none is: secants on the measures, kept in a bracket."""
+    """The largest feasible value, or 0 if none is: interpolation of the measures, in a bracket.
+
+    Trials lose their accuracy at the edge itself, so it is located from `STANDOFF` away.
+    """
     low, high, value = 0.0, math.inf, start
-    readings: list[tuple[float, Reading]] = []
-    expected, last_step, zero_tried = math.nan, math.inf, False
+    readings: dict[float, Reading] = {}
+    last_step, zero_tried = math.inf, False
     for _ in range(MAX_TRIALS):
-        reading = trial(value)
-        if reading is not None:
-            readings.append((value, reading))
+        if (reading := trial(value)) is not None:
+            readings[value] = reading
         if reading is not None and reading.feasible:
-            low = value
+            low = max(low, value)
         else:
-            high = value
+            high = min(high, value)
         if high <= low * (1 + tolerance):
             break
         if low > ceiling:
             raise NoOptimum
-        if not low and high < start / 8 and not zero_tried:
+        if not low and high < start / 30 and not zero_tried:
             at_zero, zero_tried = trial(0.0), True
             if at_zero is None or not at_zero.feasible:
                 return 0.0
-        root, kind = _secant(readings[-2:], low, high) if reading is not None else (math.nan, 0)
-        step = abs(root - value)
-        if step <= tolerance * root or (abs(root - expected) <= tolerance * root and step <= 1e-3 * root):
+        root, doubt, kind = _root(readings, low, high)
+        if doubt <= 10 * tolerance * root and low >= (1 - 8 * STANDOFF) * root:
             return root
-        expected = root
-        if step < 0.6 * last_step and root < 100 * value:
-            value, last_step = (root if kind == 0 else root - 0.02 * (root - low)), step
-            continue
+        step = abs(root - value)
+        if step < max(0.6 * last_step, 8 * STANDOFF * root) and root < 100 * value:
+            # Past the second kind of edge there is no reading, so stay short of it by the doubt.
+            short = min(2 * doubt, 0.3 * (root - low)) if kind else 0.0
+            spots = [root - max(short, k * STANDOFF * root) for k in (1, 2, 3)]
+            fresh = [x for x in spots if all(abs(x - y) > STANDOFF * root / 2 for y in [value, *readings])]
+            if fresh and (reading is not None or fresh[0] > low):
+                value, last_step = fresh[0], step
+                continue
         last_step = math.inf
         if math.isinf(high) or not low:
             value = low * (1 + stride) if low else high / (1 + stride)
             stride = min(4 * stride, 1e3)
-        elif reading is None and high > 1.001 * low:
-            value = low * (high / low) ** 0.5
         else:
             value = math.sqrt(low * high)
     return low
 
 
-def _secant(readings: list[tuple[float, Reading]], low: float, high: float) -> tuple[float, int]:
-    """The nearest zero of a measure inside the bracket, and which measure it is."""
-    if len(readings) < 2:
-        return math.nan, 0
-    (a, first), (b, second) = readings
-    roots = [
-        (b - at_b * (b - a) / (at_b - at_a), kind)
-        for kind, (at_a, at_b) in enumerate(zip(first.measures, second.measures, strict=True))
-        if (at_b - at_a) * (b - a) < 0
-    ]
-    return min(((root, kind) for root, kind in roots if low <= root <= high), default=(math.nan, 0))
+def _root(readings: dict[float, Reading], low: float, high: float) -> tuple[float, float, int]:
+    """The first zero of a measure in the bracket, its likely error, and which measure it is."""
+    roots = []
+    nearest = sorted(readings, key=lambda x: max(low - x, x - high, 0) + (x > low) * 1e-9 * x)[:3]
+    for kind in range(2 if len(nearest) > 1 else 0):
+        (a, fa), (b, fb), *third = [(x, readings[x].measures[kind]) for x in nearest]
+        if not (fb - fa) * (b - a) < 0:
+            continue
+        slope = (b - a) / (fb - fa)
+        root = a - fa * slope
+        doubt = abs((root - a) * (root - b) / root) if root else math.inf
+        for c, fc in third:  # one more term of Newton's interpolation of the inverse function
+            if (fc - fb) * (c - b) < 0 and (fc - fa) * (c - a) < 0:
+                bend = fa * fb * ((c - b) / (fc - fb) - slope) / (fc - fa)
+                doubt = abs(bend)
+                root += bend if low <= root + bend <= high else 0.0
+        if low <= root <= high:
+            roots.append((root, doubt, kind))
+    return min(roots, default=(math.nan, math.inf, 0))
 
 
 def least(cost: Callable[[float], float], start: float, tolerance: float, *, floor: float = -math.inf, span: float = 25.0) -> float:

@@ -7,9 +7,9 @@ import numpy as np
 
 from obsynth_plugins.methods.error_system import System
 
-# The default limit: each sensor is taken to be noise beyond this multiple of the plant's fastest
-# rate, and to be no better than this fraction of the disturbance that it already has.
-BANDWIDTH, SENSOR_FLOOR = 10.0, 0.01
+# The default limit: no sensor is taken to be better than this fraction of its own response, which
+# holds the gain to about the inverse times the plant's scale. Each step divides it by the second.
+SENSOR_FLOOR, FLOOR_STEP = 0.01, 30.0
 
 
 @dataclass(frozen=True)
@@ -21,8 +21,8 @@ class Scales:
     outputs: Any
 
     @classmethod
-    def of(cls, system: System, speed: float = 2.0) -> Self:
-        """The scales at `speed` times the system's fastest rate."""
+    def of(cls, system: System) -> Self:
+        """The scales at twice the system's fastest rate."""
         coupling = abs(system.A)
         for A, _ in system.corners:
             coupling = np.maximum(coupling, abs(A))
@@ -33,7 +33,7 @@ class Scales:
         fastest = max(abs(np.linalg.eigvals(coupling)).max(), system.shift / 2)
         if not fastest:  # a chain of integrators has no rate of its own
             fastest = np.exp(np.log(coupling[coupling > 0]).mean()) if coupling.any() else 1.0
-        rate = min(speed * fastest, max(2 * fastest, 1.0)) if system.discrete else speed * fastest
+        rate = 2 * fastest
         states = _spread(coupling, _rows(system.Bw), rate)
         noise = SENSOR_FLOOR * _rows(system.Dw)
         if not states.all():
@@ -58,22 +58,16 @@ class Scales:
 def with_default_limit(system: System, step: int) -> tuple[System, str]:
     """The system with the fictitious noise that makes its optimum finite, and that in words.
 
-    More noise only makes a guarantee safer. Each `step` widens the bandwidth tenfold.
+    More noise only makes a guarantee safer.
     """
-    n, p = len(system.A), len(system.C)
-    scales = Scales.of(system, BANDWIDTH * 10.0**step)
+    (p, n), scales, floor = system.C.shape, Scales.of(system), SENSOR_FLOOR / FLOOR_STEP**step
     if not p:  # a given gain
-        noise = np.diag(1e-6 * scales.rate * scales.states)
-        widened = replace(system, Bw=np.hstack([system.Bw, noise]), Dw=np.zeros((0, n + system.Bw.shape[1])))
-        return widened, "a millionth of the disturbance is added to every state"
-    if system.discrete:
-        floor = SENSOR_FLOOR / 10.0**step * scales.outputs
-        words = f"{100 * SENSOR_FLOOR / 10.0**step:g}% of its response to the disturbance"
-    else:
-        floor = scales.outputs - (1 - 0.1**step) * SENSOR_FLOOR * _rows(system.Dw)
-        words = f"its response to the disturbance at the rate {scales.rate:.3g}"
-    Bw, Dw = np.hstack([system.Bw, np.zeros((n, p))]), np.hstack([system.Dw, np.diag(floor)])
-    return replace(system, Bw=Bw, Dw=Dw), f"each sensor is given extra noise of {words}"
+        Bw = np.hstack([system.Bw, np.diag(floor**2 * scales.rate * scales.states)])
+        return replace(system, Bw=Bw, Dw=Bw[:0]), f"{floor**2:.1g} of the disturbance is added to every state"
+    noise = np.diag(floor * (scales.outputs + _rows(system.Dw)))
+    Bw, Dw = np.hstack([system.Bw, np.zeros((n, p))]), np.hstack([system.Dw, noise])
+    words = f"each sensor is given extra noise, {floor:.1g} of its response at the rate {scales.rate:.3g}"
+    return replace(system, Bw=Bw, Dw=Dw), words
 
 
 def _rows(matrix: Any) -> Any:

@@ -12,7 +12,6 @@ from obsynth_plugins.methods.search.base import Levels, NoOptimum, Point, Search
 ATTAINED = 1e-3  # how near an attained optimum the guarantee must be
 USED_SLACK = 0.97  # of `slack`; the rest covers the optimum's own error
 RETREATS = (1.3, 2.0, 10.0)  # factors on the guarantee, where `slack` cannot be certified
-LIMIT_STEPS = 6
 
 
 class Goal(NamedTuple):
@@ -155,7 +154,8 @@ def _under_default_limit(search: Search, request: Request, reason: str, *, keep:
     """Widen the default limit until it leaves room for what is needed, or tighten it to certify."""
     goal = request.goal
     enough = request.wanted if request.wanted is not None else request.needed
-    steps = range(LIMIT_STEPS) if enough else (0, 1, -1, 2, -2)
+    # A constant need only cover the plant's own; a level should compare well with any filter's.
+    steps = (0, 1, 2, 3, -1) if goal.larger_is_better else (1, 0, 2, 3, -1) if keep else (2, 1, 0, -1)
     for step in steps:
         limited, words = search.limited(step)
         try:

@@ -1,0 +1,130 @@
+"""Flags that commands share, and those that come from a method's options."""
+
+import dataclasses
+import functools
+import inspect
+import json
+import multiprocessing
+import re
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+import obsynth as ob
+from obsynth_plugins.formats.text import decoded
+
+PlantPath = Annotated[Path, typer.Argument(metavar="PLANT", help="A plant file: .toml, .json, .mat or .npz.")]
+DesignPath = Annotated[Path, typer.Argument(metavar="DESIGN", help="A saved design, .json.")]
+MethodName = Annotated[str, typer.Argument(metavar="METHOD", help="See 'obsynth list'. With it, --help shows its options.")]
+BackendName = Annotated[str, typer.Option(help="The solver; see 'obsynth list'.")]
+FormulationName = Annotated[str | None, typer.Option(help="Such as riccati or lmi; by default the best one.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, for programs.")]
+Plot = Annotated[Path | None, typer.Option(help="Save a plot: .png, .svg or .pdf.")]
+Jobs = Annotated[int, typer.Option(min=1, max=256, help="Worker processes.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")]
+
+MAX_ARRAY_FILE_BYTES = 64 * 2**20
+
+
+def output_flag(help: str) -> Any:
+    return typer.Option("--output", "-o", help=help)
+
+
+def parse_array(name: str, text: str | None) -> Any:
+    """Numbers as `0.1`, `1,2`, `[[1,2],[3,4]]`, `1 2; 3 4`, or a text file that holds one of these."""
+    if text is None:
+        return None
+    if re.search(r"\.(json|csv|txt)$", text, re.IGNORECASE):
+        text = decoded(read_bytes(Path(text), MAX_ARRAY_FILE_BYTES))
+    try:
+        if re.match(r"\s*\[\s*\[", text):
+            return ob.as_array(name, json.loads(text))
+        lines = [line for line in re.split(r"[;\n]", text.strip().strip("[]")) if line.strip()]
+        rows = [[float(cell) for cell in re.split(r"\s*,\s*|\s+", line.strip())] for line in lines]
+    except (ValueError, RecursionError) as error:
+        if isinstance(error, ob.InputError):
+            raise
+        raise ob.InputError(f"Cannot read {name} from {text!r:.60}. Write 0.1, or 1,2, or '[[1,2],[3,4]]'.") from None
+    array = ob.as_array(name, rows)
+    return array.item() if array.size == 1 else array[0] if len(rows) == 1 else array
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    """A file's bytes, if there are no more than `limit`."""
+    try:
+        with path.open("rb") as stream:
+            if path.stat().st_size <= limit and len(data := stream.read(limit + 1)) <= limit:
+                return data
+    except OSError as error:
+        raise ob.InputError(f"Cannot read {path}: {error.strerror or error}.") from None
+    raise ob.InputError(f"{path} is larger than the limit of {limit >> 20} MiB.")
+
+
+def parse_option(option: Any, text: str) -> Any:
+    """A method's option from its text. The library checks the value."""
+    if option.kind is np.ndarray:
+        return parse_array(option.name, text)
+    if option.kind is bool:
+        return {"true": True, "false": False}.get(text.lower(), text)
+    if option.kind not in (float, int):
+        return text
+    try:
+        return float(text)
+    except ValueError:
+        raise ob.InputError(f"{option.name} must be a number, with a decimal point; found {text!r:.40}.") from None
+
+
+def with_method_flags(command: Callable[..., None], method: ob.Method | None) -> Callable[..., None]:
+    """The command with a flag for each of the method's options, in place of its `**options`."""
+    known = ob.describe_options(method.options) if method else {}
+    parameters = [p for p in inspect.signature(command).parameters.values() if p.kind is not p.VAR_KEYWORD]
+    for name, option in known.items():
+        spelled = "--" + name.replace("_", "-")
+        kind = "|".join(option.kind) if isinstance(option.kind, tuple) else {np.ndarray: "MATRIX", bool: "true|false", str: "TEXT"}.get(option.kind, "NUMBER")
+        default = "" if option.default is None or option.default is dataclasses.MISSING else f" Default {option.default}."
+        flag = typer.Option(*dict.fromkeys([spelled, spelled.lower()]), metavar=kind, help=option.help + default)
+        parameters.append(inspect.Parameter(f"option_{len(parameters)}", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[str | None, flag]))
+    flags = {p.name: option for p, option in zip(parameters[len(parameters) - len(known) :], known.values(), strict=True)}
+
+    @functools.wraps(command)
+    def wrapped(**given: Any) -> None:
+        texts = {option: given.pop(flag) for flag, option in ((f, o.name) for f, o in flags.items())}
+        command(**given, **{name: parse_option(known[name], t) for name, t in texts.items() if t is not None})
+
+    wrapped.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    wrapped.__annotations__ = {p.name: p.annotation for p in parameters}
+    del wrapped.__wrapped__
+    return wrapped
+
+
+def protect(source: Path, *targets: Path | None) -> None:
+    """Refuse to write over a file that is being read."""
+    for target in targets:
+        if target and target.exists() and source.exists() and target.samefile(source):
+            raise ob.InputError(f"{target} is an input, and would be overwritten. Choose another name.")
+
+
+@contextmanager
+def executor_for(jobs: int, scheduler: str | None) -> Iterator[Executor | None]:
+    """Where to run independent work."""
+    if scheduler is not None:
+        if reason := ob.missing_extra("dask", "distributed"):
+            raise ob.BackendUnavailableError(reason)
+        from distributed import Client
+
+        try:
+            client = Client(scheduler, timeout=10)
+        except (OSError, ValueError) as error:
+            raise ob.InputError(f"Cannot reach the Dask scheduler at {scheduler}: {error}") from None
+        with client:
+            yield client.get_executor(pure=False)
+    elif jobs > 1:
+        with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn")) as pool:
+            yield pool
+    else:
+        yield None

@@ -1,0 +1,115 @@
+"""The report: one self-contained HTML page."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+import obsynth as ob
+from obsynth_plugins.report.sentences import sentence
+
+# Designing again on every backend and under other limits takes minutes beyond this.
+MOST_STATES_TO_REDESIGN = 20
+GAIN_FACTORS = (0.1, 0.3, 0.6, 1.5, 3.0, 10.0)
+
+
+@cache
+def _templates() -> Environment:
+    loader = PackageLoader(__package__)
+    templates = Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+    templates.filters["short"] = lambda value: f"{value:.5g}" if isinstance(value, float) else _text(value)
+    templates.globals["sentence"] = sentence
+    return templates
+
+
+def _text(value: Any) -> str:
+    return np.array2string(value, precision=5, threshold=200) if isinstance(value, np.ndarray) else str(value)
+
+
+def summary(design: ob.Design) -> str:
+    """The guarantees and the gain, for a notebook."""
+    return _templates().get_template("summary.html").render(design=design)
+
+
+def report(design: ob.Design) -> str:
+    """The page. A design whose certificate fails gets none."""
+    from obsynth_plugins.report import plots
+
+    margins = design.check()
+    A, C = design.plant.model.linearisation()
+    observer = design.observer()
+    if isinstance(observer, ob.ConstantGainObserver):
+        A, loop = observer.A, observer.A - observer.gain @ observer.C
+    else:
+        loop = design.details.get("error_dynamics", A - design.gain @ C)
+    poles = np.linalg.eigvals(A), np.linalg.eigvals(loop)
+    simulation = _or_reason(lambda: ob.simulate(design, runs=_runs(design)))
+    page = _templates().get_template("report.html")
+    return page.render(
+        design=design,
+        version=ob.__version__,
+        description=design.plant.description(),
+        margins=margins,
+        agreement=_or_reason(lambda: _agreement(design)),
+        poles=np.sort_complex(poles[1]),
+        pole_plot=_image(plots.poles(*poles, design.plant.dt is not None)),
+        simulation=simulation,
+        simulation_plot=None if isinstance(simulation, str) else _image(simulation.plot()),
+        price=_or_reason(lambda: {"plot": _image(plots.price(*_price(design)))}),
+    )
+
+
+def _or_reason(section: Callable[[], Any]) -> Any:
+    """A section's content, or the reason that the page shows in its place."""
+    try:
+        return section()
+    except ob.ObsynthError as error:
+        return str(error)
+
+
+def _runs(design: ob.Design) -> int:
+    return 30 if {"error_bound", "error_variance"} & design.guarantees.keys() or "gain_noise" in design.options else 1
+
+
+def _require_small(design: ob.Design) -> None:
+    if len(design.plant.states) > MOST_STATES_TO_REDESIGN:
+        raise ob.InputError(f"Not computed for more than {MOST_STATES_TO_REDESIGN} states.")
+
+
+def _agreement(design: ob.Design) -> ob.Crosscheck:
+    _require_small(design)
+    return ob.crosscheck(design.plant, design.method, **design.options)
+
+
+def _price(design: ob.Design) -> tuple[list[ob.Design], ob.Design, str]:
+    """The same design under other gain limits; failing that, this gain scaled and certified."""
+    _require_small(design)
+    key = next(iter(design.optimum.keys() & design.guarantees.keys() and design.optimum or design.guarantees), None)
+    norm = float(np.linalg.norm(design.gain, 2))
+    if key not in design.guarantees or key is None or not norm:
+        raise ob.InputError("This design has no level that depends on a constant gain.")
+    method = ob.methods()[design.method]
+    options = {name: value for name, value in design.options.items() if name not in ("max_gain", key)}
+    found: list[Any] = []
+    if "max_gain" in ob.describe_options(method.options) and key != "decay":
+        limits = {"max_gain": [factor * norm for factor in GAIN_FACTORS]}
+        found = ob.sweep(design.plant, design.method, over=limits, **options).designs
+    elif hasattr(method, "analyses"):
+        for gain in (factor * design.gain for factor in sorted((1, *GAIN_FACTORS))):
+            found.append(_or_reason(lambda gain=gain: ob.certify(design.plant, design.method, gain=gain, **options)))  # type: ignore[misc]
+    if not (found := [other for other in found if isinstance(other, ob.Design)]):
+        raise ob.InputError("No other gain could be certified for comparison.")
+    return found, design, key
+
+
+def _image(figure: Any) -> str:
+    stream = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
+        figure.savefig(stream, format="png", dpi=130, metadata={"Software": None})
+    return "data:image/png;base64," + base64.b64encode(stream.getvalue()).decode()
