@@ -119,7 +119,7 @@ def test_levels_turn_optimisation_into_feasibility(backend):
 @pytest.mark.parametrize("method", ["lipschitz", "hinf", "tradeoff", "stochastic-lipschitz"])
 def test_too_steep_a_plant_is_infeasible(backend, method):
     plant = robot(nonlinearity=ob.Lipschitz(3.33))
-    with pytest.raises(ob.InfeasibleError, match=r"3\.33 exceeds .* 1\b.*polytopic"):
+    with pytest.raises(ob.InfeasibleError, match=r"3\.33 exceeds .* 0\.998.*polytopic"):
         ob.design(plant, method, backend=backend, **{"sensor_noise": 1} if "-" in method else {})
 
 

@@ -121,7 +121,7 @@ def test_the_fixed_point_meets_the_lmi(seed):
     try:
         lmi = ob.design(plant, "stochastic-lipschitz", formulation="lmi", **options)
     except ob.InfeasibleError:
-        with pytest.raises((ob.InfeasibleError, ob.SolverError)):
+        with pytest.raises(ob.InfeasibleError):
             ob.design(plant, "stochastic-lipschitz", **options)
         return
     design = ob.design(plant, "stochastic-lipschitz", **options)

@@ -21,7 +21,9 @@ from obsynth_backends.conic.cones import Cones
 from obsynth_backends.scipy.newton import NewtonSystem, joined
 
 STEP_FRACTION = 0.98  # of the way to the boundary
-PATIENCE = 6  # iterations without progress before stopping
+# Iterations without progress before stopping, by the least error so far. Far from the optimum
+# the error can rise for a long time, while the iterate travels to a distant solution.
+PATIENCE = {1e-7: 2, 3e-5: 5, np.inf: 25}
 STALLED = 3e-5  # the error at which a stalled run is still offered to the core's check
 CERTIFICATE = 1e-7  # the normwise residual from which a certificate is worth checking
 # Where a factorisation dwarfs a solve, repeating Mehrotra's corrector saves whole iterations.
@@ -54,7 +56,7 @@ def solve_lmi(problem: ob.LMIOptimization, limits: ob.Limits) -> ob.Solution:
                 return certificate
             idle = 0 if (errors < 0.9 * merits).any() else idle + 1
             merits = np.minimum(merits, errors)
-            if idle >= (2 if least < 1e-7 else PATIENCE):
+            if any(least <= error and idle >= steps for error, steps in PATIENCE.items()):
                 break
             if iteration == limits.max_iterations:
                 raise ob.SolverError(f"Stopped at the limit of {iteration} iterations.")

@@ -187,7 +187,8 @@ def stable_poles(equation: Any, X: Matrix, curvature: Matrix, *, discrete: bool)
     margin = float(1 - abs(poles).max() if discrete else -poles.real.max())
     if margin <= EPSILON * size:
         raise SolverError("The solver's answer does not stabilise the closed loop.")
-    if margin < SPLIT * size:
+    # A large X inflates the loop's norm, but does not bring the poles any nearer.
+    if margin < SPLIT * max(abs(poles).max(), np.linalg.norm(balanced(equation.A)[0], 1)):
         # Kantorovich's test: were the equation off by its round-off, Newton would still converge.
         doubt = abs(equation.residual(X)) + EPSILON / 2 * equation.magnitude(X)
         spread = _lyapunov(loop, discrete)

@@ -84,7 +84,7 @@ class Boxes:
         reach = np.minimum(abs(low), abs(high))
         share = np.where(np.isfinite(whole), (high - low) / whole, np.minimum((high - low) / (1 + reach), 2.0))
         fine = high - low <= TINY * (reach + np.where(np.isfinite(whole), whole, 1.0))
-        return np.where(fine | (reach > FAR) & np.isfinite(reach), 0.0, np.nan_to_num(share, nan=2.0))
+        return np.where((fine | (reach > FAR)) & np.isfinite(reach), 0.0, np.nan_to_num(share, nan=2.0))
 
     def place(self, point: Any) -> dict[Any, float]:
         return dict(zip(self.symbols, point.tolist(), strict=True))

@@ -51,7 +51,7 @@ FUNCTIONS: dict[str, Function] = {
         "jump",
     ),
     "sinh": Function(math.sinh, np.sinh, lambda x: (call("cosh", x),)),
-    "cosh": Function(math.cosh, np.cosh, lambda x: (call("sinh", x),)),
+    "cosh": Function(math.cosh, np.cosh, lambda x: (call("cosh", x) * call("tanh", x),)),
     "tanh": Function(math.tanh, np.tanh, lambda x: (call("sech2", x),)),
     "asinh": Function(math.asinh, np.arcsinh, lambda x: ((1 + x**2) ** -HALF,)),
     "acosh": Function(math.acosh, np.arccosh, lambda x: ((x**2 - 1) ** -HALF,), lambda x: x - 1, "positive"),

@@ -10,6 +10,7 @@ import obsynth as ob
 from obsynth_plugins.methods.error_system import System
 from obsynth_plugins.methods.noise import Noise, symmetric
 from obsynth_plugins.methods.search.frame import Frame
+from obsynth_plugins.methods.search.scales import Scales, aligned
 
 REFINEMENTS = 6
 REFINED = 1e-12  # a correction this small, in units where the covariance is one
@@ -54,21 +55,25 @@ def lyapunov(loop: Any, Q: Any, discrete: bool) -> Any:
     return symmetric(U @ X @ U.T) / scale * np.outer(d, d)
 
 
-def formulations(problem: Filtering, finish: Callable[[Any], ob.Candidate]) -> list[ob.Formulation]:
-    """Both ways to the covariance, each handing it to `finish`."""
+def formulations(problem: Filtering, finish: Callable[[Any, Any], ob.Candidate]) -> list[ob.Formulation]:
+    """Both ways to the covariance, each handing it and its gain to `finish`."""
     equation = ob.DiscreteRiccati if problem.discrete else ob.Riccati
     return [
-        ob.Formulation("riccati", (equation,), lambda solve: finish(_by_riccati(problem, solve))),
-        ob.Formulation("lmi", (ob.LMIOptimization,), lambda solve: finish(_by_lmi(problem, solve))),
+        ob.Formulation("riccati", (equation,), lambda solve: finish(*_by_riccati(problem, solve))),
+        ob.Formulation("lmi", (ob.LMIOptimization,), lambda solve: finish(*_by_lmi(problem, solve))),
     ]
 
 
-def _by_riccati(problem: Filtering, solve: ob.Solve) -> Any:
+def _by_riccati(problem: Filtering, solve: ob.Solve) -> tuple[Any, Any]:
     A, C, (Q, R, S), discrete = problem
     if discrete:
-        return solve(ob.DiscreteRiccati(A, C, symmetric(Q), symmetric(R), S)).X
-    seen, shared = np.linalg.solve(R, C), np.linalg.solve(R, S.T)
-    return solve(ob.Riccati(A - S @ seen, symmetric(C.T @ seen), symmetric(Q - S @ shared))).X
+        X = solve(ob.DiscreteRiccati(A, C, symmetric(Q), symmetric(R), S)).X
+        return X, problem.gain(X)
+    whiten, I = np.linalg.inv(np.linalg.cholesky(R)), np.eye(len(A))
+    C, S = whiten @ C, S @ whiten.T
+    T, inverse, seen = aligned(C, Scales.of(driven_system(problem)).states) or (I, I, C)
+    X = solve(ob.Riccati(T @ (A - S @ C) @ inverse, seen.T @ seen, symmetric(T @ (Q - S @ S.T) @ T.T))).X
+    return symmetric(inverse @ X @ inverse.T), (inverse @ (X @ seen.T) + S) @ whiten
 
 
 def factor(covariance: Any) -> Any:
@@ -87,7 +92,7 @@ def driven_system(problem: Filtering) -> System:
     return System(A - I if discrete else A, C, Bw, Dw, I[:0], 0.0, discrete)
 
 
-def _by_lmi(problem: Filtering, solve: ob.Solve) -> Any:
+def _by_lmi(problem: Filtering, solve: ob.Solve) -> tuple[Any, Any]:
     """The largest `X` whose growth under every gain is nonnegative.
 
     An LMI solver gives eight digits, so the same LMI is solved again for the correction.
@@ -119,4 +124,4 @@ def _by_lmi(problem: Filtering, solve: ob.Solve) -> Any:
         L, size = problem.gain(X), 1e-4 * min(abs(step).max(), size) + 1e-14
         if abs(step).max() < REFINED:
             break
-    return X
+    return X, L

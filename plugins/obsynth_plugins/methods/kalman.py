@@ -103,7 +103,7 @@ def _require_excited(problem: Filtering) -> None:
         )
 
 
-def _offer(plant: ob.Plant, problem: Filtering, decay: float, finish: Callable[[Any], ob.Candidate]) -> list[ob.Formulation]:
+def _offer(plant: ob.Plant, problem: Filtering, decay: float, finish: Callable[[Any, Any], ob.Candidate]) -> list[ob.Formulation]:
     if not problem.discrete:
         require_noisy_outputs(problem.noise)
 
@@ -136,9 +136,8 @@ class Kalman:
     def formulations(self, plant: ob.Plant, options: KalmanOptions) -> Sequence[ob.Formulation]:
         problem = filtering(plant, options)
 
-        def finish(X: Any) -> ob.Candidate:
-            gain = predictor = problem.gain(X)
-            details = {"covariance": X}
+        def finish(X: Any, predictor: Any) -> ob.Candidate:
+            gain, details = predictor, {"covariance": X}
             if problem.discrete:
                 corrector = np.linalg.solve(problem.innovation(X), problem.C @ X).T
                 details |= {"predictor_gain": predictor, "filter_gain": corrector}
@@ -222,8 +221,8 @@ class FilterLimit:
                 "the limit, so it holds in the long run, with no bound on the transient.",
             )
 
-        def finish(X: Any) -> ob.Candidate:
-            found = self._analyse(plant, options, factor * problem.gain(X))
+        def finish(X: Any, gain: Any) -> ob.Candidate:
+            found = self._analyse(plant, options, factor * gain)
             return replace(found, notes=notes, details={"covariance": X}, unique=("gain",))
 
         return _offer(plant, problem, options.decay, finish)

@@ -115,7 +115,7 @@ def _tight(task: Task, route: tight.Route) -> ob.Candidate:
 
     top = steepest.guarantees["lipschitz"]
     if options.weight == 1:
-        return _designed(task, name, solve, (steepest.optimum.get("lipschitz", top), 0.0), top)
+        return _designed(task, name, solve, (steepest.optimum.get("lipschitz", top), 0.0))
     if options.weight == 0:
         return _designed(task, name, solve, (own, l2_gain(own)))
     start, floor = max(own, min(top / 3, 3 * own or top)), math.log(own) if own else -math.inf
@@ -137,7 +137,7 @@ def _part(task: Task, method: GainMethod, name: str, solve: ob.Solve, **own: Any
 def _designed(task: Task, name: str, solve: ob.Solve, front: Front | None, constant: float | None = None) -> ob.Candidate:
     """Design a little inside the front, so that the objective stays within `slack`."""
     options = task.options
-    slack = ATTAINED / 4 if task.max_gain is not None or task.gain is not None else 0.9 * options.slack
+    slack = 0.7 * ATTAINED if task.max_gain is not None or task.gain is not None else 0.9 * options.slack
     if constant is None:
         constant = front[0] / (1 + slack) if front else 0.0
     found = _part(task, hinf.Hinf(), name, solve, lipschitz=constant, slack=math.sqrt(1 + slack) - 1)

@@ -43,7 +43,8 @@ def edge(trial: Callable[[float], Reading | None], start: float, stride: float, 
             at_zero, zero_tried = trial(0.0), True
             if at_zero is None or not at_zero.feasible:
                 return 0.0
-        root, doubt, kind = _root(readings, low, high)
+        # A trial with no reading may have failed only because it was too near the edge.
+        root, doubt, kind = _root(readings, low, high if high in readings else high * (1 + 8 * STANDOFF))
         if doubt <= 10 * tolerance * root and low >= (1 - 8 * STANDOFF) * root:
             return root
         step = abs(root - value)
@@ -52,7 +53,7 @@ def edge(trial: Callable[[float], Reading | None], start: float, stride: float, 
             short = min(2 * doubt, 0.3 * (root - low)) if kind else 0.0
             spots = [root - max(short, k * STANDOFF * root) for k in (1, 2, 3)]
             fresh = [x for x in spots if all(abs(x - y) > STANDOFF * root / 2 for y in [value, *readings])]
-            if fresh and (reading is not None or fresh[0] > low):
+            if fresh and fresh[0] < high and (reading is not None or fresh[0] > low):
                 value, last_step = fresh[0], step
                 continue
         last_step = math.inf

@@ -4,12 +4,14 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+import scipy.linalg
 
 from obsynth_plugins.methods.error_system import System
 
 # The default limit: no sensor is taken to be better than this fraction of its own response, which
 # holds the gain to about the inverse times the plant's scale. Each step divides it by the second.
 SENSOR_FLOOR, FLOOR_STEP = 0.01, 30.0
+PRECISE = 30.0  # a ratio of signal to noise
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,23 @@ def with_default_limit(system: System, step: int) -> tuple[System, str]:
     Bw, Dw = np.hstack([system.Bw, np.zeros((n, p))]), np.hstack([system.Dw, noise])
     words = f"each sensor is given extra noise, {floor:.1g} of its response at the rate {scales.rate:.3g}"
     return replace(system, Bw=Bw, Dw=Dw), words
+
+
+def aligned(C: Any, sizes: Any) -> tuple[Any, Any, Any] | None:
+    """`T`, its inverse, and `C T⁻¹`, where whitened outputs with very little noise are states.
+
+    Otherwise the round-off in `C'C` would be felt as a sensor on the other states.
+    """
+    if not C.size or abs(C * sizes).max() < PRECISE:
+        return None
+    Q, R, order = scipy.linalg.qr(C * sizes, mode="economic", pivoting=True)
+    rank = int((abs(R.diagonal()) > 1e-14 * abs(R[0, 0])).sum())
+    triangle, seen = np.eye(len(sizes)), np.zeros(C.shape)
+    triangle[:rank] = R[:rank] / R.diagonal()[:rank, None]
+    seen[:, :rank] = Q[:, :rank] * R.diagonal()[:rank]
+    back = np.argsort(order)
+    inverse = scipy.linalg.solve_triangular(triangle, np.eye(len(sizes)))
+    return triangle[:, back] / sizes, sizes[:, None] * inverse[back], seen
 
 
 def _rows(matrix: Any) -> Any:

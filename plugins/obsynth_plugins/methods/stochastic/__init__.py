@@ -19,7 +19,7 @@ from obsynth_plugins.methods.stochastic import theorem
 from obsynth_plugins.methods.stochastic.iteration import Iteration, first_feasible
 from obsynth_plugins.methods.stochastic.theorem import Problem
 
-MARGINS = (1e-9, 1e-7, 1e-5, 1e-4)  # that make the Riccati inequality strict
+MARGINS = (1e-10, 1e-8, 1e-13, 1e-6, 1e-4)  # that make the Riccati inequality strict
 
 
 class StochasticLipschitz(GainMethod):
@@ -78,7 +78,7 @@ def _iterated(task: Task, problem: Problem, solve: ob.Solve) -> ob.Candidate:
             try:
                 strict = iteration.lyapunov_matrix(solution.X, solve, margin * np.diag(rows))[0]
             except (ob.InfeasibleError, ob.SolverError):
-                return
+                continue
             yield Point(gain, symmetric(strict), scalars)
 
     found = _certified(task, problem, solution.value, points())
@@ -143,20 +143,22 @@ def _attempt(
 
 def _explain(task: Task, problem: Problem, route: tight.Route) -> None:
     """Raise `InfeasibleError` if the constants, or the given multipliers, leave no solution."""
-    if problem.terms and not any(term.free for term in problem.terms):
-        # With every multiplier given, the inequality says that an L2 gain is under one.
-        roots = [np.linalg.inv(np.linalg.cholesky(term.shape)).T for term in problem.terms]
-        Bw, Dw = (np.hstack([t.channel[k] @ R for t, R in zip(problem.terms, roots, strict=True)]) for k in (0, 1))
-        Cz = factor(symmetric(problem.demand([1.0] * len(roots)))).T
-        try:
-            level = route(task.open(System(problem.A, problem.C, Bw, Dw, Cz, 0.0, False))).best()["level"]
-        except (NoOptimum, ob.SolverError):
-            return
-        if level >= 1:
-            raise ob.InfeasibleError(
-                f"With the given multipliers the Riccati equation has no solution for {task.scope}: "
-                f"its quadratic term is {level:.4g} times too large. Raise the multipliers, or "
-                "leave them out to have them optimised."
-            )
     plain = replace(task, options=lipschitz.Options())
     lipschitz.explain(plain, route, lipschitz.own_constant(task.plant, plain.options))
+    if not (given := [term for term in problem.terms if not term.free]):
+        return
+    # With its multiplier given, a term is a disturbance whose L2 gain must be under one.
+    roots = [np.linalg.inv(np.linalg.cholesky(term.shape)).T for term in given]
+    Bw, Dw = (np.hstack([t.channel[k] @ R for t, R in zip(given, roots, strict=True)]) for k in (0, 1))
+    Cz = factor(symmetric(problem.demand([1.0 - term.free for term in problem.terms]))).T
+    free = tuple(term.channel for term in problem.terms if term.free)
+    try:
+        level = route(task.open(System(problem.A, problem.C, Bw, Dw, Cz, 0.0, False, free))).best()["level"]
+    except (NoOptimum, ob.SolverError):
+        return
+    if level >= 1:
+        raise ob.InfeasibleError(
+            f"With the given multipliers the Riccati equation has no solution for {task.scope}: "
+            f"its quadratic term is {level:.4g} times too large. Change the multipliers, or leave "
+            "them out to have them optimised."
+        )

@@ -1,0 +1,98 @@
+"""The exported C compiles without a warning, and computes what Python does."""
+
+import shutil
+import subprocess
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import obsynth as ob
+from plants import example, robot
+from test_nonlinear import EXTENDED, chain
+
+pytestmark = pytest.mark.skipif(not shutil.which("gcc"), reason="gcc is not installed")
+
+DRIVER = """
+#include <stdio.h>
+#include "observer.h"
+static observer_real next(void) { double v = 0; return fread(&v, sizeof v, 1, stdin) ? (observer_real)v : -1; }
+int main(void) {
+    observer_state o;
+    observer_real x0[OBSERVER_STATES], row[OBSERVER_OUTPUTS + OBSERVER_INPUTS], dt;
+    for (int i = 0; i < OBSERVER_STATES; i++) x0[i] = next();
+    observer_init(&o, x0);
+    while ((dt = next()) >= 0) {
+        for (int i = 0; i < OBSERVER_OUTPUTS + OBSERVER_INPUTS; i++) row[i] = next();
+        if (observer_step(&o, dt, row, row + OBSERVER_OUTPUTS)) return 1;
+        for (int i = 0; i < OBSERVER_STATES; i++) { double v = o.x[i]; fwrite(&v, sizeof v, 1, stdout); }
+    }
+    return 0;
+}
+"""
+
+
+def difference(design, folder, t, y, u, x0, **options):
+    ob.save(design, folder / "observer.c", **options)
+    (folder / "main.c").write_text(DRIVER)
+    flags = "-std=c99 -Wall -Wextra -Werror -pedantic -O1 observer.c main.c -lm"
+    subprocess.run(["gcc", *flags.split()], cwd=folder, check=True)
+    rows = np.column_stack([np.diff(t, prepend=t[0]), y, *([] if u is None else [u])])
+    done = subprocess.run([folder / "a.out"], input=np.r_[x0, rows.ravel()].tobytes(), capture_output=True, check=True)
+    return abs(np.frombuffer(done.stdout).reshape(len(t), -1) - design.observer().run(t, y, u, x0)).max()
+
+
+@pytest.mark.parametrize(("precision", "allowed"), [("double", 1e-9), ("float", 5e-3)])
+@pytest.mark.parametrize(
+    ("name", "method", "options", "x0"),
+    [("single", "hinf", {"decay": 5, "max_gain": 1e4}, [0, 10]), ("double", "extended", EXTENDED, [2.6, np.pi, 0, 0])],
+)
+def test_the_recordings(data, tmp_path, name, method, options, x0, precision, allowed):
+    t, angle, *_ = np.loadtxt(data / f"measured/{name}_pendulum.csv", delimiter=",", skiprows=1).T
+    design = ob.design(example(f"{name}_pendulum"), method, **options)
+    assert difference(design, tmp_path, t, angle, None, x0, precision=precision) < allowed
+
+
+HOSTILE = {
+    "name": "ends */ #error \\\n /* ??/",
+    "inputs": ["int"],
+    "dynamics": {
+        "θ": "-θ + sat(x) + 0.1*tanh(θ)*int + abs(x)/9",
+        "x": "-2*x + 1/(2 + θ^2) + sqrt(1 + x^2) + sign(int)",
+        'a*/"%s\\': "θ - 0*x",
+    },
+    "outputs": {"*/": "θ + 0.1*sin(x) + int", "y": "x"},
+    "region": {"int": [-9, 9], "θ": [-0.5, 0.5]},
+}
+
+
+@pytest.mark.parametrize(
+    ("plant", "method", "options"),
+    [
+        (HOSTILE, "extended", {}),
+        (example("flexible_joint"), "hinf", {}),
+        (chain(2), "polytopic", {"max_gain": 20}),
+        (chain(2, 0.01), "hinf", {"max_gain": 20}),
+        (robot(0.01, nonlinearity=None, B=np.ones(4), D=[1, 2]), "kalman", {"update": "filter"}),
+        (robot(nonlinearity=None, Dw=[[1, 1, 0], [0, 0, 1]]), "filter-limit", {"decay": 1, "initial_covariance": 1}),
+    ],
+)
+def test_inputs_gaps_and_hostile_names(tmp_path, plant, method, options):
+    design, rng = ob.design(plant, method, **options), np.random.default_rng(0)
+    plant = design.plant
+    t = np.cumsum(rng.uniform(0.001, 0.2, 200) if plant.dt is None else np.full(200, plant.dt))
+    y = np.where(rng.random((200, len(plant.outputs))) < 0.2, np.nan, np.sin(t)[:, None])
+    u = np.cos(t) if plant.inputs else None
+    assert difference(design, tmp_path, t, y, u, np.ones(len(plant.states))) < 1e-9
+
+
+def test_float_export_proves_the_rounded_gain(tmp_path):
+    design = ob.design(example("flexible_joint"), "kalman")
+    tight = replace(design, gain=design.gain * (1 + 1e-12))
+    ob.save(tight, tmp_path / "observer.c", precision="float")
+    assert "checked for the gain as rounded to float" in (tmp_path / "observer.h").read_text()
+    with pytest.raises(ob.CertificateError):
+        ob.save(replace(design, gain=2 * design.gain), tmp_path / "spoiled.c")
+    with pytest.raises(ob.InputError, match="as equations"):
+        ob.save(ob.design(robot(), "hinf"), tmp_path / "spoiled.c")
+    assert not list(tmp_path.glob("spoiled*"))
