@@ -12,9 +12,9 @@ from obsynth_backends.equations import Inverse, Routines
 
 NEWTON_STEPS = 40
 # Beyond this order a Newton step costs as much as the solve, so it must have more to gain.
-LARGE_ORDER, CONVERGED_LARGE = 120, 1e-13
+LARGE_ORDER, CONVERGED_LARGE = 120, 1e-12
 COARSEST = 1e-11  # well inside what the core accepts
-GOOD = 1e-13  # a residual for which no other route is tried
+GOOD = 1e-12  # a residual for which no other route is tried
 FAILURES = (np.linalg.LinAlgError, ArithmeticError, ValueError)
 
 AnyRiccati = ob.Riccati | ob.DiscreteRiccati
@@ -73,7 +73,7 @@ def _refined(
     best, least = X, problem.error(X)
     misses = 0
     for _ in range(NEWTON_STEPS):
-        if not least > target or misses > 2:
+        if not least > target or misses > (0 if least < COARSEST and len(X) > LARGE_ORDER else 2):
             break
         try:
             X = X + step(X)

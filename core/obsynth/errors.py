@@ -39,6 +39,10 @@ class SolverError(ObsynthError):
     """The answer is unknown: neither a solution nor evidence against one was found."""
 
 
+class LimitError(SolverError):
+    """The solver stopped at the caller's limit on time or iterations."""
+
+
 class CertificateError(SolverError):
     """A certificate does not prove the guarantees that go with it."""
 

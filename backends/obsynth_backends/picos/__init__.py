@@ -45,7 +45,7 @@ def _solve(backend: "Cvxopt | Mosek", problem: Any, limits: ob.Limits) -> ob.Sol
             except Exception as error:  # CVXOPT lets ZeroDivisionError and the like escape
                 failure = str(error) or type(error).__name__
             if time.monotonic() > ends:
-                raise ob.SolverError(f"Stopped at the time limit of {limits.time_limit:g} s.")
+                raise ob.LimitError(f"Stopped at the time limit of {limits.time_limit:g} s.")
     raise ob.SolverError(f"{backend.name} did not solve the problem: {failure}")
 
 
@@ -70,7 +70,7 @@ class Cvxopt:
         iterations = _Deadline(min(limits.max_iterations, 70))
         iterations.ends = ends
         shared = {"max_iterations": iterations, "cvxopt_kktsolver": "qr", "cvxopt_kktreg": None}
-        tolerances = sorted({max(limits.tolerance, floor) for floor in (1e-9, 1e-7, 1e-6)})
+        tolerances = sorted({max(limits.tolerance / 100, floor) for floor in (1e-9, 1e-7, 1e-6)})
         return [shared | _tolerances(tolerance) for tolerance in tolerances]
 
     def solve(self, problem: ob.DesignProblem, limits: ob.Limits) -> ob.Solution:

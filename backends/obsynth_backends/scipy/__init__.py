@@ -23,7 +23,7 @@ class SciPy:
         with one_thread():
             if isinstance(problem, ob.LMIOptimization):
                 return solve_lmi(problem, limits)
-            return solve_equation(problem, Routines(), limits)
+            return solve_equation(problem, Routines(limits), limits)
 
 
 @ob.hookimpl

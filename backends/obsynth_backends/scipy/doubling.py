@@ -13,19 +13,22 @@ from obsynth_backends.threads import callers_threads
 
 # Each doubling squares the error, so these reach poles 1e-9 of the spectrum from the axis.
 DOUBLINGS = 36
-THREADED_ORDER = 300
+THREADED_ORDER = 150
 LEAF_ORDER = 48  # LAPACK's triangular Sylvester solver is unblocked, and slow beyond this
 
 
 class Routines:
     """The bare solvers of the `scipy` backend."""
 
+    def __init__(self, limits: ob.Limits) -> None:
+        self.doublings = min(limits.max_iterations, DOUBLINGS)
+
     def riccati(self, problem: ob.Riccati | ob.DiscreteRiccati) -> Iterator[Callable[[], ob.Matrix]]:
         if isinstance(problem, ob.Riccati):
-            yield lambda: _doubled(*_cayley(problem))
+            yield lambda: _doubled(*_cayley(problem), self.doublings)
             yield lambda: _by_schur(problem)
         else:
-            yield lambda: _doubled(*_without_cross_term(problem))
+            yield lambda: _doubled(*_without_cross_term(problem), self.doublings)
             yield lambda: _by_qz(problem)
 
     def lyapunov(self, A: ob.Matrix, *, discrete: bool) -> Inverse:
@@ -43,12 +46,12 @@ def _cayley(problem: ob.Riccati) -> tuple[Any, Any, Any]:
     """The discrete equation with the same solution, about the middle of the spectrum."""
     A, G, Q = problem.A, problem.G, problem.Q
     I = np.eye(len(A))
-    # The root mean square of the Hamiltonian's eigenvalues, or a bound where they cancel.
-    shift = 1.1 * np.sqrt((abs(np.vdot(A, A.T)) + np.vdot(A, A) + abs(np.vdot(G, Q))) / len(A))
+    # A little under the root mean square of the Hamiltonian's eigenvalues, or of a bound on them.
+    shift = 0.6 * np.sqrt((abs(np.vdot(A, A.T)) + np.vdot(A, A) + abs(np.vdot(G, Q))) / len(A))
     inverse = np.linalg.inv(A - shift * I)
     seen = G @ inverse
     W = 2 * shift * np.linalg.inv(A - shift * I + Q @ seen.T)
-    return I + W, W.T @ seen.T, W @ Q @ inverse.T
+    return I + W, W.T @ seen, W @ Q @ inverse.T
 
 
 def _without_cross_term(problem: ob.DiscreteRiccati) -> tuple[Any, Any, Any]:
@@ -56,11 +59,11 @@ def _without_cross_term(problem: ob.DiscreteRiccati) -> tuple[Any, Any, Any]:
     return problem.A - problem.S @ seen, problem.C.T @ seen, problem.Q - problem.S @ shared
 
 
-def _doubled(E: Any, G: Any, X: Any) -> Any:
+def _doubled(E: Any, G: Any, X: Any, most: int) -> Any:
     """The solution of `X = E X (I + G X)⁻¹ E' + Q`, by structure-preserving doubling."""
     I = np.eye(len(E))
     with callers_threads(len(E) >= THREADED_ORDER):
-        for _ in range(DOUBLINGS):
+        for _ in range(most):
             inverse = np.linalg.inv(I + X @ G)
             ahead = E @ inverse
             change = ahead @ X @ E.T
@@ -72,6 +75,9 @@ def _doubled(E: Any, G: Any, X: Any) -> Any:
                 return X
             change = E.T @ (G @ inverse) @ E
             E, G = ahead @ E, G + (change + change.T) / 2
+        else:
+            if most < DOUBLINGS:
+                raise ob.LimitError(f"Stopped at the limit of {most} doublings.")
     raise np.linalg.LinAlgError("doubling did not converge")
 
 

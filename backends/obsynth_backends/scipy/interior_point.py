@@ -58,12 +58,14 @@ def solve_lmi(problem: ob.LMIOptimization, limits: ob.Limits) -> ob.Solution:
             merits = np.minimum(merits, errors)
             if any(least <= error and idle >= steps for error, steps in PATIENCE.items()):
                 break
+            if idle and least <= 5 * limits.tolerance:
+                break
             if iteration == limits.max_iterations:
-                raise ob.SolverError(f"Stopped at the limit of {iteration} iterations.")
+                raise ob.LimitError(f"Stopped at the limit of {iteration} iterations.")
             if time.monotonic() > deadline:
-                raise ob.SolverError(f"Stopped at the time limit of {limits.time_limit:g} s.")
+                raise ob.LimitError(f"Stopped at the time limit of {limits.time_limit:g} s.")
             try:
-                state.step()
+                state.step(limits.tolerance, stalling=idle > 0 and least > 30 * limits.tolerance)
             except np.linalg.LinAlgError:
                 break
             advance(f"error {errors[0]:.0e}")
@@ -154,10 +156,10 @@ class Embedding:
                 return ob.Solution(status="unbounded", values=direction, iterations=iteration)
         return None
 
-    def step(self) -> None:
+    def step(self, tolerance: float, *, stalling: bool) -> None:
         """One predictor-corrector step."""
         tau, kappa, system = self.tau, self.kappa, self.system
-        system.factor(self.G, 1.0)
+        system.factor(self.G, stalling)
         self.Lambda = Lambda = joined(
             [v[:, :, None] * I for v, I in zip(self.levels, self.identities, strict=True)]
         )
@@ -171,7 +173,7 @@ class Embedding:
         else:
             origin, F0, b = 0 * self.x, system.scale(self.F0), self.b
         rk -= origin @ self.rx
-        accuracy = 1e-2 * max(self.dual_error, 1e-13 * tau) / self.units
+        accuracy = 1e-2 * max(self.dual_error, tolerance * tau) / self.units
         ux, uy, uz = system.solve(self.c, b, -F0, accuracy / tau)
         pivot = kappa / tau - self.c @ ux - F0 @ uz + b @ uy
 

@@ -19,6 +19,7 @@ REFINEMENTS = 4
 THREADED_SIZE = 700
 # QR squares no condition number, but needs every coefficient: this many at most.
 QR_ENTRIES = 2e7
+CHEAP_QR = 3e7  # operations; a dearer one waits until the iteration stalls without it
 
 
 class NewtonSystem:
@@ -31,6 +32,7 @@ class NewtonSystem:
         self.spans = [slice(*pair) for pair in pairwise(ends)]
         self.small = len(cones.stacks) == 1 and isinstance(cones.stacks[0], DenseStack)
         self.can_use_qr = size * ends[-1] <= QR_ENTRIES and size <= 1500
+        self.qr_is_cheap = size**2 * ends[-1] <= CHEAP_QR
         self.use_qr = False
         self.inaccurate = False
         self._matrix = np.empty((size, size))
@@ -45,16 +47,16 @@ class NewtonSystem:
         """Stacks of matrices, as a vector of the scaled space."""
         return joined([G @ M @ G.mT for G, M in zip(self.G, matrices, strict=True)])
 
-    def factor(self, scalings: list[Any], weight: float) -> None:
-        """Factor the Schur complement. `weight` blends in the equalities, to keep it definite."""
-        self.G, self.weight = scalings, weight
-        self.use_qr |= self.inaccurate and self.can_use_qr
+    def factor(self, scalings: list[Any], stalling: bool) -> None:
+        """Factor the Schur complement. The equalities are blended in, to keep it definite."""
+        self.G = scalings
+        self.use_qr |= self.inaccurate and self.can_use_qr and (self.qr_is_cheap or stalling)
         self.rows: Any = None
         if self.small or self.use_qr:
             parts = [s.scaled_rows(G) for s, G in zip(self.cones.stacks, scalings, strict=True)]
             self.rows = np.hstack([np.zeros((len(self._matrix), 0)), *parts])
         if self.use_qr:
-            tall = np.vstack([self.rows.T, np.sqrt(weight) * self.A])
+            tall = np.vstack([self.rows.T, self.A])
             guard = 1e-13 * np.linalg.norm(tall, axis=0)
             tall = np.vstack([tall, np.diag(np.where(guard > 0, guard, 1e-7))])
             self.root = np.asfortranarray(np.linalg.qr(tall, mode="r"))
@@ -84,7 +86,7 @@ class NewtonSystem:
 
     def _normal(self, right: Any, by: Any) -> tuple[Any, Any]:
         if len(self.A):
-            right = right + self.weight * by @ self.A
+            right = right + by @ self.A
         dx = dtrsv(self.root, dtrsv(self.root, right, trans=1))
         if not len(self.A):
             return dx, by
@@ -112,7 +114,7 @@ class NewtonSystem:
                 stack.add_schur(G, schur)
             schur.finish()
         if len(self.A):
-            self._matrix += self.weight * (self.A.T @ self.A)
+            self._matrix += self.A.T @ self.A
         return self._matrix
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from obsynth.arrays import Matrix, as_matrix, as_square, as_symmetric
-from obsynth.errors import InfeasibleError, SolverError
+from obsynth.errors import InfeasibleError, LimitError, SolverError
 from obsynth.problems import spectra
 from obsynth.problems.base import Call, DesignProblem, Solution
 
@@ -69,6 +69,8 @@ class MatrixEquation(DesignProblem, ABC):
                 if not error <= RESIDUAL:
                     raise SolverError(f"The solver's answer leaves a residual of {error:.1e}.")
                 details = self._examine(answer.X)
+        except LimitError:
+            raise  # the caller asked for no more work, and the diagnosis is work
         except (SolverError, np.linalg.LinAlgError) as failure:
             if reason := self.obstacle:
                 raise InfeasibleError(reason) from None
@@ -123,6 +125,15 @@ class Lyapunov(MatrixEquation):
 
     def magnitude(self, X: Matrix) -> Matrix:
         return abs(self.A) @ abs(X) + abs(X) @ abs(self.A.T) + abs(self.Q)
+
+    def _examine(self, X: Matrix) -> dict[str, Any]:
+        # By Lyapunov's theorem a definite X and Q prove A stable, which spares its eigenvalues.
+        doubt = np.diag(1e-8 * self.magnitude(X).sum(axis=1))
+        try:
+            np.linalg.cholesky(np.array([X, self.Q - self.residual(X) - doubt]))
+        except np.linalg.LinAlgError:
+            return super()._examine(X)
+        return {} if np.array_equal(X, X.T) else super()._examine(X)
 
     def _find_obstacle(self) -> str | None:
         found = spectra.mirrored_eigenvalue(self.A, discrete=False)

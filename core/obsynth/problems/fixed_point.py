@@ -43,7 +43,7 @@ class RiccatiFixedPoint(DesignProblem):
 
     start: Matrix
     step: Callable[[Matrix, Solve], Iterate]
-    tolerance: float = 1e-12
+    tolerance: float = 1e-10
     max_steps: int = 2000
 
     def __post_init__(self) -> None:

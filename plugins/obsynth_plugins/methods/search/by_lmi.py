@@ -179,7 +179,7 @@ class LMISearch:
             weights = [abs(w) * centre.sizes[name] / size for name, w in theorem.objective.items()]
             objectives = [np.sign(w or 1) * scalars[name] for name, w in theorem.objective.items()]
             problem = ob.Scalarization(objectives, [M >> 0 for M in matrices], weights=weights)
-            solution = self.solve(problem, tolerance=max(margin / 3, 1e-9) if margin else 1e-8)
+            solution = self.solve(problem, tolerance=min(max(8 * margin, 1e-9), 3e-6) if margin else 1e-8)
             bias = margin * size * sum(np.trace(dual) for dual in solution.duals)
 
         found = solution[P] / unit

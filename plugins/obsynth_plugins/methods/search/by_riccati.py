@@ -46,7 +46,7 @@ class RiccatiSearch:
         self.attains = not len(system.C)
 
     def best(self) -> Levels:
-        return self._scalars(*self._optimum[:2])
+        return self._scalars(self._optimum[0], self._optimum[1].theta)
 
     def _scalars(self, s: float, theta: float) -> Levels:
         return {"level": 1 / s} | ({"multiplier 1": theta / s} if self.system.channels else {})
@@ -57,8 +57,8 @@ class RiccatiSearch:
         return bool(len(noise) and np.linalg.matrix_rank(noise / self.scales.outputs[:, None], 1e-7) < len(noise))
 
     @cached_property
-    def _optimum(self) -> tuple[float, float, float]:
-        """`s`, `θ`, and the extra decay that reaching them took."""
+    def _optimum(self) -> tuple[float, Equation]:
+        """The largest `s`, and the equation that reached it."""
         system = self.system
         if not system.discrete:
             regular = regular_part(system)
@@ -85,7 +85,7 @@ class RiccatiSearch:
         sizes = abs(np.linalg.eigvals(self.system.A))
         return float(sizes[sizes > 1e-7 * self.scales.rate].min(initial=self.scales.rate))
 
-    def _maximise(self, system: System, sensor_noise: Any) -> tuple[float, float, float]:
+    def _maximise(self, system: System, sensor_noise: Any) -> tuple[float, Equation]:
         natural = np.linalg.norm(abs(self.system.Cz) @ self.scales.states) ** -2.0
         thetas = [size**-2 for size in self.scales.channel_sizes(self.system)]
         sizes = (self.scales if system is self.system else Scales.of(system)).states
@@ -96,12 +96,13 @@ class RiccatiSearch:
         if not start or start[1].slowest < 1e-6 * self._slow_rate:
             start = _first_feasible(lambda extra: replace(base, decay=extra * self._slow_rate), 0.0, EXTRA_DECAYS) or start
         if start and thetas:
-            base = replace(start[0], system=system)
+            base = replace(start[0], system=system, stiffness=start[1].stiffness)
             start = _first_feasible(lambda theta: replace(base, theta=theta), 0.0, thetas[0] * np.logspace(0, -16.5, 12))
         if not start:
             raise ob.SolverError("The Riccati equation has no solution at any level.")
-        # Near-singular directions that no noise reaches would swamp the measure in a new basis.
-        equation, first = start if base.decay or start[0].decay else (start[0].rebased(start[1]), start[1])
+        first, equation = start[1], replace(start[0], stiffness=start[1].stiffness)
+        if not equation.decay:  # a mode that no noise reaches would swamp the measure in a new basis
+            equation = equation.rebased(first)
         Z, ceiling = system.Cz, UNBOUNDED * natural
         X = start[0].covariance(first)
         variance = np.linalg.eigvalsh(Z @ X @ Z.T)[-1]
@@ -109,12 +110,17 @@ class RiccatiSearch:
             raise NoOptimum
         rate = 0.5 if system.discrete else max(first.slowest, 1e-3 * self.scales.rate)
         found: dict[float, float] = {}
+        exact: dict[float, bool] = {}
 
         with ob.progress("Riccati search") as advance:
 
-            def cost(log_theta: float) -> float:
+            def cost(log_theta: float, rough: bool = True) -> float:
                 guess, stride = _extrapolated(found, log_theta) if found else (min(rate / variance, ceiling), 1.0)
-                s = replace(equation, theta=math.exp(log_theta)).largest(guess, stride, ceiling, ACCURACY)
+                # A first or distant θ only brackets the optimum, and needs few digits.
+                distance = min((abs(log_theta - known) for known in found), default=1.0) * bool(thetas)
+                tolerance = min(max(ACCURACY, 3e-4 * distance**2), 1e-3) if rough else ACCURACY
+                s = replace(equation, theta=math.exp(log_theta)).largest(guess, stride, ceiling, tolerance)
+                exact[log_theta] = tolerance == ACCURACY
                 advance()
                 if s:
                     found[log_theta] = s
@@ -123,11 +129,11 @@ class RiccatiSearch:
             where = math.log(equation.theta)
             if thetas:
                 where = least(cost, where, ACCURACY)
-            else:
-                cost(where)
+            if not exact.get(where):
+                cost(where, rough=False)
         if where not in found:
             raise ob.SolverError("The Riccati equation has no solution at any level.")
-        return found[where], math.exp(where), equation.decay
+        return found[where], replace(equation, theta=math.exp(where))
 
     def points(self, levels: Levels | None) -> Iterator[Point]:
         best = self._optimum[0]
@@ -136,13 +142,15 @@ class RiccatiSearch:
 
     def _point(self, target: float) -> Point | None:
         """Spend the room below the optimum on a smaller gain, then on margins for the check."""
-        best, theta, decay = self._optimum
+        best, reached = self._optimum
+        theta, same = reached.theta, reached.system is self.system
+        plain = Equation(self.system, self.solve, self.scales.states, theta, reached.decay)
         room = min(math.log(best / target), 1.0)
         # A filter at the edge of existence has a huge gain, so most of the room is kept; but an
         # exact output needs noise before it has a finite gain at all.
         kept = (0.4, 0.35, 0.3) if self._has_exact_output else (0.85, 0.8, 0.75)
         first, second, third, last = (target * math.exp(share * room) for share in (*kept, 0.08))
-        chosen = self._with_sensor_noise(Equation(self.system, self.solve, self.scales.states, theta, decay), first, room)
+        chosen = self._with_sensor_noise(replace(plain, stiffness=reached.stiffness * same), first, room)
         if chosen is None:
             return None
         chosen = self._with_decay(*chosen, second, room) or chosen

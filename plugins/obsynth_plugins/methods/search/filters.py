@@ -12,11 +12,14 @@ from obsynth_plugins.methods.error_system import System
 from obsynth_plugins.methods.search.scalar import Reading, edge
 from obsynth_plugins.methods.search.scales import aligned
 
+LARGE_ORDER = 64
+
 
 class Filter(NamedTuple):
     X: Any  # in the equation's basis
     gain: Any
     slowest: float  # the decay rate of the Riccati equation's slowest pole
+    stiffness: float
     reading: Reading
 
 
@@ -31,6 +34,7 @@ class Equation:
     decay: float = 0.0
     sensor_noise: Any = 0.0
     process_noise: Any = 0.0
+    stiffness: float = 0.0  # the fastest pole over the slowest, at `s = 0`, once that is known
     chosen_basis: tuple[Any, Any] | None = None  # T and its inverse, for the coordinates T e
 
     @cached_property
@@ -71,7 +75,7 @@ class Equation:
                 problem: Any = ob.DiscreteRiccati(A, np.vstack([C, Z]), Q, signs)
             else:
                 problem = ob.Riccati(A, C.T @ C - Z.T @ Z, Q)
-            solution = self.solve(problem, tolerance=1e-6)
+            solution = self.solve(problem, tolerance=3e-6, **self._patience(len(A)))
             X, poles = solution.X, solution.details["poles"]
             if self.system.discrete:
                 room = np.eye(len(Z)) - Z @ X @ Z.T
@@ -88,7 +92,13 @@ class Equation:
         except (ob.InfeasibleError, ob.SolverError, ob.InputError, np.linalg.LinAlgError):
             return None
         gain = self.basis[1] @ gain if self.basis else gain
-        return Filter(X, (gain + S) @ whiten, slowest, Reading(feasible, (measure, slowest**2)))
+        return Filter(X, (gain + S) @ whiten, slowest, max(abs(poles).max(), self.system.discrete) / slowest, Reading(feasible, (measure, slowest**2)))
+
+    def _patience(self, order: int) -> dict[str, int]:
+        """For a large equation, a limit: most trials past the edge would otherwise run in vain."""
+        if order < LARGE_ORDER or not self.stiffness:
+            return {}
+        return {"max_iterations": 7 + max(0, math.ceil(math.log2(self.stiffness)))}
 
     def _is_semidefinite(self, X: Any, loop: Any) -> bool:
         d = ob.unit_diagonal(abs(X.diagonal()))

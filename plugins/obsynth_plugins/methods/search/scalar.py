@@ -28,6 +28,7 @@ def edge(trial: Callable[[float], Reading | None], start: float, stride: float, 
     low, high, value = 0.0, math.inf, start
     readings: dict[float, Reading] = {}
     last_step, zero_tried = math.inf, False
+    standoff = max(STANDOFF, tolerance**0.5 / 2)
     for _ in range(MAX_TRIALS):
         if (reading := trial(value)) is not None:
             readings[value] = reading
@@ -44,16 +45,17 @@ def edge(trial: Callable[[float], Reading | None], start: float, stride: float, 
             if at_zero is None or not at_zero.feasible:
                 return 0.0
         # A trial with no reading may have failed only because it was too near the edge.
-        root, doubt, kind = _root(readings, low, high if high in readings else high * (1 + 8 * STANDOFF))
-        if doubt <= 10 * tolerance * root and low >= (1 - 8 * STANDOFF) * root:
+        root, doubt, kind = _root(readings, low, high if high in readings else high * (1 + 8 * standoff))
+        if doubt <= 10 * tolerance * root and low >= (1 - 8 * standoff) * root:
             return root
         step = abs(root - value)
-        if step < max(0.6 * last_step, 8 * STANDOFF * root) and root < 100 * value:
+        # After a trial with no reading the estimate is the same, and is not worth a second try.
+        if reading is not None and step < max(0.6 * last_step, 8 * standoff * root) and root < 100 * value:
             # Past the second kind of edge there is no reading, so stay short of it by the doubt.
-            short = min(2 * doubt, 0.3 * (root - low)) if kind else 0.0
-            spots = [root - max(short, k * STANDOFF * root) for k in (1, 2, 3)]
-            fresh = [x for x in spots if all(abs(x - y) > STANDOFF * root / 2 for y in [value, *readings])]
-            if fresh and fresh[0] < high and (reading is not None or fresh[0] > low):
+            short = min(2 * doubt, 0.4 * (root - low)) if kind else 0.0
+            spots = [root - max(short, k * standoff * root) for k in (1, 2, 3)]
+            fresh = [x for x in spots if all(abs(x - y) > standoff * root / 2 for y in [value, *readings])]
+            if fresh and fresh[0] < high:
                 value, last_step = fresh[0], step
                 continue
         last_step = math.inf

@@ -8,6 +8,7 @@ import numpy as np
 
 import obsynth as ob
 from obsynth_plugins.methods.noise import symmetric
+from obsynth_plugins.methods.search.filters import LARGE_ORDER
 from obsynth_plugins.methods.stochastic.theorem import Problem
 
 ROUGH = 1e-6  # the solvers' tolerance inside the iteration: a residual of 1e-12
@@ -43,13 +44,14 @@ class Iteration:
         """Step 1: `P` and the stable matrix `Ac + R P`, with `extra` added to `Q`."""
         problem, (L, scales) = self.problem, self.unpack(point)
         loop = problem.A - L @ problem.C
-        if not np.isfinite(loop).all() or np.linalg.eigvals(loop).real.max() >= 0:
-            raise ob.InfeasibleError("The gain does not stabilise the error.")
-        if not all(1e-100 < scale < 1e100 for scale in scales):
-            raise ob.InfeasibleError("A multiplier is out of range.")
+        if not (abs(loop).max() < 1e100 and all(1e-100 < scale < 1e100 for scale in scales)):
+            raise ob.InfeasibleError("The point is out of range.")
         R, Q = sum(self._reaches(L, scales), 0 * loop), problem.demand(scales) + extra
         equation = ob.Riccati(loop.T, -R, symmetric(Q)) if problem.terms else ob.Lyapunov(loop.T, Q)
-        P = solve(equation, tolerance=ROUGH).X
+        P = solve(equation, tolerance=ROUGH, **{"max_iterations": 18} if len(loop) >= LARGE_ORDER else {}).X
+        d = ob.unit_diagonal(abs(P.diagonal()))
+        if np.linalg.eigvalsh(P * np.outer(d, d))[0] < 1e-8 and np.linalg.eigvals(loop).real.max() >= 0:
+            raise ob.InfeasibleError("The gain does not stabilise the error.")
         return P, loop + R @ P
 
     def step(self, point: Any, solve: ob.Solve) -> ob.Iterate:

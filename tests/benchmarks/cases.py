@@ -1,0 +1,126 @@
+"""What is measured. Each case runs in a process of its own, and returns a dictionary."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+import obsynth as ob
+from benchmarks import peers
+from plants import benchmark, example
+
+
+def fastest(work, repeats):
+    """The least time of several runs, and the last result."""
+    times = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - started)
+    return min(times), result
+
+
+def limited(n, seed):
+    """`hinf` under a gain limit, beside one Cholesky factorisation per iteration."""
+    from scipy.linalg.lapack import dpotrf
+
+    iterations = []
+
+    class Counting:
+        name, summary, solves = "counting", "the scipy backend, counted", (ob.LMIOptimization,)
+        unavailable = ob.backends()["scipy"].unavailable
+
+        def solve(self, problem, limits):
+            solution = ob.backends()["scipy"].solve(problem, limits)
+            iterations.append((solution.iterations, problem.layout.size))
+            return solution
+
+        @ob.hookimpl
+        def obsynth_backends(self):
+            return [self]
+
+    ob.register(Counting())
+    ob.design(benchmark(3), "hinf", max_gain=100)
+    plant, repeats = benchmark(n, seed), 30 if n < 20 else 3 if n < 60 else 1
+    seconds, design = fastest(lambda: ob.design(plant, "hinf", max_gain=100, backend="counting"), repeats)
+    steps, size = sum(count for count, _ in iterations) / repeats, iterations[0][1]
+    found = {"seconds": seconds, "level": design.optimum["l2_gain"], "iterations": steps}
+    floor = min(fastest(lambda M=M: dpotrf(M.T, overwrite_a=1, clean=0), 1)[0] for M in (np.eye(size) + 1e-9 for _ in range(2)))
+    if n <= 40:
+        found["exact check"] = fastest(lambda: design.check(exact=True), 1)[0]
+    return found | {"over the floor": seconds / (steps * floor)}
+
+
+def peer(name, n, seed):
+    peers.PEERS[name](benchmark(3))  # QICS compiles itself on first use
+    runs = [fastest(lambda: peers.PEERS[name](benchmark(n, seed)), 1) for _ in range(30 if n < 10 else 1)]
+    return {"seconds": min(run[1][1] for run in runs), "with modelling": min(run[0] for run in runs), "level": runs[0][1][0]}
+
+
+def pareto(seed):
+    plant, weights = benchmark(4, seed), np.linspace(0.02, 0.98, 50)
+    options = {"form": "published", "Cz": np.eye(4) / 2, "decay": 0.05, "max_gain": 100}
+    seconds, sweep = fastest(lambda: ob.sweep(plant, "tradeoff", over={"weight": weights}, **options), 3)
+    values, theirs = min((peers.pareto_by_cvxpy(plant, weights, 0.05, 100) for _ in range(3)), key=lambda run: run[1])
+    ours = [design.optimum["objective"] for design in sweep.designs]
+    return {"seconds": seconds, "CVXPY": theirs, "difference": float(abs(np.divide(ours, values) - 1).max())}
+
+
+def against_sb02md(work, n, seed):
+    from slycot import sb02md
+
+    plant = benchmark(n, seed)
+    A, G, Q = plant.A, 100 * plant.C.T @ plant.C, plant.Bw @ plant.Bw.T + np.eye(n)
+    ob.design(benchmark(3), "hinf")
+    unit, theirs = fastest(lambda: sb02md(n, A.T.copy(), G.copy(), Q.copy(), "C")[0], 3)
+    if work == "riccati":
+        seconds, X = fastest(lambda: ob.solve(ob.Riccati(A, G, Q)).X, 3)
+        found = {"difference": float(np.linalg.norm(X - theirs) / np.linalg.norm(X))}
+    else:
+        seconds, design = fastest(lambda: ob.design(plant, work), 1 if n > 200 else 2)
+        found = {"level": next(iter(design.optimum.values()))}
+    return {"seconds": seconds, "sb02md": unit, "in sb02md solves": seconds / unit} | found
+
+
+def imports():
+    code = "import time; t = time.perf_counter(); import {}; print(time.perf_counter() - t)"
+    return {
+        name: min(float(subprocess.check_output([sys.executable, "-c", code.format(name)])) for _ in range(4))
+        for name in ("obsynth", "control")
+    }
+
+
+def pendulum():
+    plant = example("double_pendulum")
+    options = {"process_noise": 0.01, "sensor_noise": 1e-9, "initial_covariance": [0.01, 1, 10, 10]}
+    designing, design = fastest(lambda: ob.design(plant, "extended", **options), 1)
+    t, x = np.arange(20001) / 1000, [np.array([2.6, 3.5, 4, -1])]
+    for _ in t[1:]:
+        x.append(x[-1] + 1e-3 * plant.model.f(x[-1] + 5e-4 * plant.model.f(x[-1], t[:0]), t[:0]))
+    running = fastest(lambda: design.observer().run(t, np.array(x)[:, 0], x0=[2.6, np.pi, 0, 0]), 3)[0]
+    return {"design": designing, "times real time": 20 / running, "bounds": fastest(lambda: plant.nonlinearity, 1)[0]}
+
+
+def monte_carlo():
+    design = ob.design(example("flexible_joint"), "hinf", decay=0.2, max_gain=100)
+    one, many = (fastest(lambda k=k: ob.simulate(design, 5, step=0.005, runs=k, process_noise=1), 2)[0] for k in (1, 1000))
+    return {"one run": one, "1000 runs": many, "in single runs": many / one}
+
+
+def log(rows):
+    from obsynth_plugins.cli import main
+
+    with tempfile.TemporaryDirectory() as folder:
+        design, record, estimates = (str(Path(folder, name)) for name in ("d.json", "log.csv", "out.csv"))
+        ob.save(ob.design(example("single_pendulum"), "hinf", max_gain=1e3), design)
+        t = np.arange(rows) / 1000
+        np.savetxt(record, np.c_[t, 3 + np.sin(8 * t)], "%.6f", ",", header="t,theta1", comments="")
+        started = time.perf_counter()
+        try:
+            main(["run", design, record, "-o", estimates])
+        except SystemExit as end:
+            assert not end.code
+        return {"seconds": time.perf_counter() - started}

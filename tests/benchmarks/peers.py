@@ -1,0 +1,74 @@
+"""The benchmark's LMI, as a user of each general solver would write it."""
+
+import time
+
+import numpy as np
+
+
+def _inequalities(plant, P, Y, tau, zeta, t, block, times):
+    """Negative semidefinite, then two positive semidefinite matrices."""
+    (p, n), q = plant.C.shape, plant.Bw.shape[1]
+    I, gamma = np.eye(n), plant.nonlinearity.constant
+    M, push = times(P, plant.A) - times(Y, plant.C), times(P, plant.Bw) - times(Y, plant.Dw)
+    dissipation = [
+        [M + M.T + tau * (gamma**2 * I) + I, P, push],
+        [P, -tau * I, np.zeros((n, q))],
+        [push.T, np.zeros((q, n)), -zeta * np.eye(q)],
+    ]
+    return block(dissipation), P - t * I, block([[P, Y / 100], [Y.T / 100, t * np.eye(p)]])
+
+
+def by_cvxpy(plant, solver, **options):
+    """The L2 gain, and the solver's own time."""
+    import cvxpy as cp
+
+    n, p = plant.C.T.shape
+    P, Y, (tau, zeta, t) = cp.Variable((n, n), symmetric=True), cp.Variable((n, p)), (cp.Variable() for _ in range(3))
+    first, *others = _inequalities(plant, P, Y, tau, zeta, t, cp.bmat, lambda a, b: a @ b)
+    problem = cp.Problem(cp.Minimize(zeta), [first << 0, *(M >> 0 for M in others)])
+    problem.solve(solver, **options)
+    return problem.value**0.5, problem.solver_stats.solve_time
+
+
+def by_picos(plant, solver, **options):
+    """The L2 gain, and the solver's own time."""
+    import picos
+
+    n, p = plant.C.T.shape
+    P, Y = picos.SymmetricVariable("P", n), picos.RealVariable("Y", (n, p))
+    tau, zeta, t = map(picos.RealVariable, ("tau", "zeta", "t"))
+    first, *others = _inequalities(plant, P, Y, tau, zeta, t, picos.block, lambda a, b: a * b)
+    problem = picos.Problem()
+    problem.add_list_of_constraints([first << 0, *(M >> 0 for M in others)])
+    problem.set_objective("min", zeta)
+    solution = problem.solve(solver=solver, primals=None, **options)
+    return zeta.value**0.5, solution.searchTime
+
+
+PEERS = {
+    "QICS": lambda plant: by_picos(plant, "qics"),
+    "CVXOPT": lambda plant: by_picos(plant, "cvxopt", cvxopt_kktsolver="qr", cvxopt_kktreg=None, max_iterations=100),
+    "Clarabel": lambda plant: by_cvxpy(plant, "CLARABEL", max_threads=1),
+    "SCS": lambda plant: by_cvxpy(plant, "SCS"),
+}
+
+
+def pareto_by_cvxpy(plant, weights, decay, max_gain):
+    """Theorem 4 with `Cz = I/2`, modelled anew at each weight: the objectives, and the time."""
+    import cvxpy as cp
+
+    started, values, (p, n), q = time.perf_counter(), [], plant.C.shape, plant.Bw.shape[1]
+    for weight in weights:
+        P, Y, I = cp.Variable((n, n), symmetric=True), cp.Variable((n, p)), np.eye(n)
+        alpha, xi, zeta, t = (cp.Variable() for _ in range(4))
+        M, push = P @ plant.A - Y @ plant.C + decay * P, P @ plant.Bw - Y @ plant.Dw
+        attenuation = [
+            [(0.25 + xi / 2 - alpha) * I, I, push],
+            [I, -2 * xi * I, np.zeros((n, q))],
+            [push.T, np.zeros((q, n)), -zeta * np.eye(q)],
+        ]
+        constraints = [M + M.T + alpha * I << 0, 0.375 * xi * I >> P, cp.bmat(attenuation) << 0]
+        constraints += [alpha >= 1, xi <= 1 / plant.nonlinearity.constant, P >> t * I]
+        constraints += [cp.bmat([[P, Y / max_gain], [Y.T / max_gain, t * np.eye(p)]]) >> 0]
+        values.append(cp.Problem(cp.Minimize(weight * xi + (1 - weight) * zeta), constraints).solve("CLARABEL"))
+    return values, time.perf_counter() - started
