@@ -37,7 +37,9 @@ def in_units(plant, states, time=1.0, outputs=1.0):
     inverse, term = np.linalg.inv(T), plant.nonlinearity
     term = term and ob.Lipschitz(term.constant, time * T @ term.into, term.of @ inverse)
     A, Bw = time * T @ plant.A @ inverse, time * T @ plant.Bw
-    return ob.Plant(A, S @ plant.C @ inverse, Bw=Bw, Dw=S @ plant.Dw, dt=plant.dt, nonlinearity=term)
+    return ob.Plant(
+        A, S @ plant.C @ inverse, Bw=Bw, Dw=S @ plant.Dw, dt=plant.dt, nonlinearity=term
+    )
 
 
 def _aircraft(rng):
@@ -68,7 +70,12 @@ def _helicopter(rng):
     return rng.standard_normal((6, 6)), rng.standard_normal((3, 6))
 
 
-FAMILIES = {"aircraft": _aircraft, "structure": _structure, "reactor": _reactor, "helicopter": _helicopter}
+FAMILIES = {
+    "aircraft": _aircraft,
+    "structure": _structure,
+    "reactor": _reactor,
+    "helicopter": _helicopter,
+}
 
 
 def real_plant(family, seed, undetectable=False):
@@ -85,7 +92,9 @@ def real_plant(family, seed, undetectable=False):
     noise = 10 ** rng.uniform(-3, 0, p) * (rng.random(p) < [1, 1, 0.5, 0, 1][seed % 5])
     plant = ob.Plant(A, C, Bw=Bw, Dw=np.hstack([np.zeros((p, q)), np.diag(noise)]))
     spread = 2.5 * (seed % 2)
-    return in_units(plant, 10 ** rng.uniform(-spread, spread, n), outputs=10 ** rng.uniform(-spread, spread, p))
+    return in_units(
+        plant, 10 ** rng.uniform(-spread, spread, n), outputs=10 ** rng.uniform(-spread, spread, p)
+    )
 
 
 def peak_gain(A, B, C, dt=None, decay=0.0):
@@ -97,12 +106,19 @@ def peak_gain(A, B, C, dt=None, decay=0.0):
     if poles.real.max() >= -decay:
         return np.inf
     sizes = abs(poles + decay)
-    grid = np.sort(np.r_[0, abs(poles.imag), np.geomspace(sizes.min() / 100, sizes.max() * 100, 500)])
+    grid = np.sort(
+        np.r_[0, abs(poles.imag), np.geomspace(sizes.min() / 100, sizes.max() * 100, 500)]
+    )
     for _ in range(3):
         points = np.exp((1j * grid - decay) * dt) if dt else 1j * grid - decay
-        gains = np.linalg.norm(C @ np.linalg.solve(points[:, None, None] * np.eye(len(A)) - A, B + 0j), 2, axis=(1, 2))
+        gains = np.linalg.norm(
+            C @ np.linalg.solve(points[:, None, None] * np.eye(len(A)) - A, B + 0j), 2, axis=(1, 2)
+        )
         k = gains.argmax()
-        grid = np.r_[np.linspace(grid[max(k - 1, 0)], grid[k], 20), np.linspace(grid[k], grid[min(k + 1, len(grid) - 1)], 20)[1:]]
+        grid = np.r_[
+            np.linspace(grid[max(k - 1, 0)], grid[k], 20),
+            np.linspace(grid[k], grid[min(k + 1, len(grid) - 1)], 20)[1:],
+        ]
     return gains.max()
 
 

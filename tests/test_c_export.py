@@ -38,14 +38,21 @@ def difference(design, folder, t, y, u, x0, **options):
     flags = "-std=c99 -Wall -Wextra -Werror -pedantic -O1 observer.c main.c -lm"
     subprocess.run(["gcc", *flags.split()], cwd=folder, check=True)
     rows = np.column_stack([np.diff(t, prepend=t[0]), y, *([] if u is None else [u])])
-    done = subprocess.run([folder / "a.out"], input=np.r_[x0, rows.ravel()].tobytes(), capture_output=True, check=True)
-    return abs(np.frombuffer(done.stdout).reshape(len(t), -1) - design.observer().run(t, y, u, x0)).max()
+    done = subprocess.run(
+        [folder / "a.out"], input=np.r_[x0, rows.ravel()].tobytes(), capture_output=True, check=True
+    )
+    return abs(
+        np.frombuffer(done.stdout).reshape(len(t), -1) - design.observer().run(t, y, u, x0)
+    ).max()
 
 
 @pytest.mark.parametrize(("precision", "allowed"), [("double", 1e-9), ("float", 5e-3)])
 @pytest.mark.parametrize(
     ("name", "method", "options", "x0"),
-    [("single", "hinf", {"decay": 5, "max_gain": 1e4}, [0, 10]), ("double", "extended", EXTENDED, [2.6, np.pi, 0, 0])],
+    [
+        ("single", "hinf", {"decay": 5, "max_gain": 1e4}, [0, 10]),
+        ("double", "extended", EXTENDED, [2.6, np.pi, 0, 0]),
+    ],
 )
 def test_the_recordings(data, tmp_path, name, method, options, x0, precision, allowed):
     t, angle, *_ = np.loadtxt(data / f"measured/{name}_pendulum.csv", delimiter=",", skiprows=1).T
@@ -74,7 +81,11 @@ HOSTILE = {
         (chain(2), "polytopic", {"max_gain": 20}),
         (chain(2, 0.01), "hinf", {"max_gain": 20}),
         (robot(0.01, nonlinearity=None, B=np.ones(4), D=[1, 2]), "kalman", {"update": "filter"}),
-        (robot(nonlinearity=None, Dw=[[1, 1, 0], [0, 0, 1]]), "filter-limit", {"decay": 1, "initial_covariance": 1}),
+        (
+            robot(nonlinearity=None, Dw=[[1, 1, 0], [0, 0, 1]]),
+            "filter-limit",
+            {"decay": 1, "initial_covariance": 1},
+        ),
     ],
 )
 def test_inputs_gaps_and_hostile_names(tmp_path, plant, method, options):

@@ -8,7 +8,9 @@ from conftest import cases
 from plants import FAMILIES, example, in_units, kalman_level, peak_gain, real_plant, robot
 
 UNSTABLE = ob.Plant([[0, 1], [1, -1]], [[0, 1]])
-DECOUPLED = ob.Plant([[0, 1], [-1, -1]], [[1, 0]], Bw=[[1], [1]], Dw=[[0.2]], nonlinearity=ob.Lipschitz(0.4167))
+DECOUPLED = ob.Plant(
+    [[0, 1], [-1, -1]], [[1, 0]], Bw=[[1], [1]], Dw=[[0.2]], nonlinearity=ob.Lipschitz(0.4167)
+)
 
 
 def confirm(design):
@@ -51,7 +53,9 @@ def test_reference_cases_on_every_backend(case):
 def test_the_robot_from_its_equations():
     result = ob.crosscheck(example("flexible_joint"), "hinf", decay=0.2)
     assert result.agree and set(result.designs) >= {"scipy", "slycot", "cvxopt"}
-    assert [d.optimum["l2_gain"] for d in result.runs.values()] == pytest.approx([0.158751] * len(result.runs), abs=1e-6)
+    assert [d.optimum["l2_gain"] for d in result.runs.values()] == pytest.approx(
+        [0.158751] * len(result.runs), abs=1e-6
+    )
 
 
 def test_discrete_infimum_keeps_the_first_block():
@@ -95,7 +99,9 @@ def test_chains_of_integrators_decay_at_any_rate(backend, order, decay):
     assert np.roots([1, *gain.ravel()]).real.max() < -decay
 
 
-@pytest.mark.parametrize("case", [c for c in cases("hard") if c["kind"] == "decay"], ids=lambda c: c["id"])
+@pytest.mark.parametrize(
+    "case", [c for c in cases("hard") if c["kind"] == "decay"], ids=lambda c: c["id"]
+)
 def test_hard_decay_cases(backend, case):
     A, C, decay = case["inputs"].values()
     if case["expected"]["outcome"] == "solved":
@@ -141,20 +147,29 @@ def test_a_nonlinear_output_is_covered():
     design = ob.design(plant, "hinf", max_gain=100)
     for slope in (-0.3, 0.3):
         loop = plant.A - design.gain @ (np.diag([1 + slope, 1]) @ plant.C)
-        assert peak_gain(loop, plant.Bw - design.gain @ plant.Dw, np.eye(4)) < design.guarantees["l2_gain"]
+        assert (
+            peak_gain(loop, plant.Bw - design.gain @ plant.Dw, np.eye(4))
+            < design.guarantees["l2_gain"]
+        )
 
 
 def test_transform_designs_in_other_coordinates():
     design = ob.design(robot(), "lipschitz", form="published", transform=np.diag([1, 1, 4, 0.1]))
     assert design.optimum["lipschitz"] == pytest.approx(2.50596, rel=1e-5)
-    assert design.guarantees["lipschitz"] - design.guarantees["lipschitz_margin"] == pytest.approx(0.08325)
-    assert peak_gain(robot().A - design.gain @ robot().C, np.eye(4)[:, 3:], np.eye(4)[2:3]) < 1 / 3.33
+    assert design.guarantees["lipschitz"] - design.guarantees["lipschitz_margin"] == pytest.approx(
+        0.08325
+    )
+    assert (
+        peak_gain(robot().A - design.gain @ robot().C, np.eye(4)[:, 3:], np.eye(4)[2:3]) < 1 / 3.33
+    )
 
 
 @pytest.mark.parametrize("form", ["tight", "published"])
 def test_the_pareto_curve_is_monotone_and_ends_at_each_optimum(form):
     options = {"form": form, "decay": 0.05, "Cz": np.eye(2) / 2, "max_gain": 50}
-    designs = ob.sweep(DECOUPLED, "tradeoff", over={"weight": [0, 0.5, 0.9, 0.99, 1]}, **options).designs
+    designs = ob.sweep(
+        DECOUPLED, "tradeoff", over={"weight": [0, 0.5, 0.9, 0.99, 1]}, **options
+    ).designs
     front = np.array([[d.guarantees["lipschitz"], d.guarantees["l2_gain"]] for d in designs])
     assert (np.diff(front, axis=0) > -1e-3).all()
     steepest = ob.design(DECOUPLED, "lipschitz", decay=0.05, max_gain=50).optimum["lipschitz"]
@@ -168,8 +183,14 @@ def test_the_tight_form_is_never_worse(seed):
     rng = np.random.default_rng(seed)
     A, C, Bw = rng.standard_normal((3, 3)) - 2 * np.eye(3), *rng.standard_normal((2, 2, 3))
     plant = ob.Plant(A, C, Bw=Bw.T, Dw=[[0.3, 0], [0, 0.1]], nonlinearity=ob.Lipschitz(0.1))
-    for method, key, sign, options in (("lipschitz", "lipschitz", 1, {}), ("hinf", "l2_gain", -1, {"Cz": np.eye(3) / 3})):
-        tight, published = (ob.design(plant, method, form=form, max_gain=5, **options) for form in ("tight", "published"))
+    for method, key, sign, options in (
+        ("lipschitz", "lipschitz", 1, {}),
+        ("hinf", "l2_gain", -1, {"Cz": np.eye(3) / 3}),
+    ):
+        tight, published = (
+            ob.design(plant, method, form=form, max_gain=5, **options)
+            for form in ("tight", "published")
+        )
         assert sign * (tight.optimum[key] / published.optimum[key] - 1) > -1e-5
 
 
@@ -188,7 +209,9 @@ def test_real_plants_with_default_options(family, seed):
 def test_printed_gains_are_certified_at_their_true_levels(backend):
     first = ob.certify(UNSTABLE, "lipschitz", gain=[56.8334, 21.9074], backend=backend)
     assert first.guarantees["lipschitz"] == pytest.approx(0.9251, abs=1e-4)
-    gain = np.array([[33.4865, 129.9249, 59.89713, 108.2134], [38.5694, 282.8603, 102.1561, 171.0910]]).T
+    gain = np.array(
+        [[33.4865, 129.9249, 59.89713, 108.2134], [38.5694, 282.8603, 102.1561, 171.0910]]
+    ).T
     plant = robot(Bw=np.ones((4, 1)), Dw=[[0.1], [0.25]])
     second = ob.certify(plant, "hinf", gain=gain, decay=0.2, Cz=np.eye(4) / 2, backend=backend)
     assert second.guarantees["l2_gain"] == pytest.approx(0.2724, abs=1e-4)

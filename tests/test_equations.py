@@ -14,7 +14,10 @@ INF = math.inf
 
 def plant(dynamics, region=None, **tables):
     dynamics = dynamics if isinstance(dynamics, dict) else {"x": dynamics, "v": "-v"}
-    return ob.load({"dynamics": dynamics, "outputs": {"y": next(iter(dynamics))}, "region": region or {}} | tables)
+    return ob.load(
+        {"dynamics": dynamics, "outputs": {"y": next(iter(dynamics))}, "region": region or {}}
+        | tables
+    )
 
 
 def slope(expression, region=None, **tables):
@@ -94,14 +97,25 @@ def test_slopes_in_closed_form(expression, region, low, high):
 def test_inputs_that_multiply_states_and_nonlinear_outputs():
     found = plant("u*x + sign(u)", {"u": [-1, 3]}, inputs=["u"], outputs={"y": "sin(v)"})
     assert found.A[0, 0] == pytest.approx(1)
-    assert (found.nonlinearity.constant, found.output_nonlinearity.constant) == pytest.approx((2, 1))
+    assert (found.nonlinearity.constant, found.output_nonlinearity.constant) == pytest.approx(
+        (2, 1)
+    )
     assert found.model.curvatures() == pytest.approx((0, 1))
 
 
 def random_expression(rng, depth):
     if not depth:
         return f"({rng.uniform(-2, 2):.2f}*{rng.choice(['x', 'v'])} + {rng.uniform(-1, 1):.2f})"
-    forms = "{}+{}", "{}*{}", "{}/(1.5+{}^2)", "sin({})", "cos({})*{}", "tanh({})", "abs({})", "max({},{})"
+    forms = (
+        "{}+{}",
+        "{}*{}",
+        "{}/(1.5+{}^2)",
+        "sin({})",
+        "cos({})*{}",
+        "tanh({})",
+        "abs({})",
+        "max({},{})",
+    )
     forms += "exp(-{}^2)", "sqrt(1+{}^2)", "log(2+sin({}))", "sat({})", "atan({})", "{}^3"
     return "(" + rng.choice(forms).format(*(random_expression(rng, depth - 1) for _ in "ab")) + ")"
 
@@ -119,12 +133,18 @@ def test_no_sampled_slope_escapes_even_with_no_budget(seed):
         assert (secants.min(axis=1) >= box.lower[:2, j] - 1e-5).all()
         assert (secants.max(axis=1) <= box.upper[:2, j] + 1e-5).all()
     rest = found.model.f(a, none) - found.model.f(b, none) - found.A @ (a - b)
-    assert (np.linalg.norm(rest, axis=0) <= found.nonlinearity.constant * np.linalg.norm(a - b, axis=0)).all()
+    assert (
+        np.linalg.norm(rest, axis=0) <= found.nonlinearity.constant * np.linalg.norm(a - b, axis=0)
+    ).all()
 
 
 def test_an_ended_budget_is_said():
-    loose = plant("sin(5*x)*cos(7*v) + x*sin(x*v)", {"x": [-3, 3], "v": [-3, 3]}, bounds={"budget": 0})
-    assert "budget" in " ".join(ob.design(loose, "kalman").notes + (loose.nonlinearity and loose.assumptions))
+    loose = plant(
+        "sin(5*x)*cos(7*v) + x*sin(x*v)", {"x": [-3, 3], "v": [-3, 3]}, bounds={"budget": 0}
+    )
+    assert "budget" in " ".join(
+        ob.design(loose, "kalman").notes + (loose.nonlinearity and loose.assumptions)
+    )
 
 
 @pytest.mark.parametrize(
@@ -203,15 +223,24 @@ def test_definitions_cannot_explode_or_loop():
 def test_any_name_is_a_name_and_powers_bind_as_in_mathematics():
     tables = {"parameters": {"lambda": "2*I", "I": 3, "E": 1, "pi": 4}}
     found = plant({"θ": "-θ^2*lambda + E − pi*2^-1 + 2^3^2", "int": 0}, {"θ": [0, 1]}, **tables)
-    assert pickle.loads(pickle.dumps(found)).model.f(np.array([2.0, 0]), np.zeros(0))[0] == -24 + 1 - 2 + 512
+    assert (
+        pickle.loads(pickle.dumps(found)).model.f(np.array([2.0, 0]), np.zeros(0))[0]
+        == -24 + 1 - 2 + 512
+    )
 
 
 def test_a_sampled_constant_is_marked_in_every_result(tmp_path):
     term = ob.Lipschitz.estimate(np.sin, [[-1, 1]], into=[[0], [1]], of=[[1, 0]])
     assert 1 <= term.constant < 1.03
-    design = ob.design(ob.Plant(np.eye(2, k=1), [[1, 0]], nonlinearity=term), "lipschitz", max_gain=10)
+    design = ob.design(
+        ob.Plant(np.eye(2, k=1), [[1, 0]], nonlinearity=term), "lipschitz", max_gain=10
+    )
     with pytest.warns(UserWarning, match="function is not saved"):
         ob.save(design, tmp_path / "design.json")
     loaded = ob.load_design(tmp_path / "design.json")
-    for result in (design, ob.simulate(design), ob.crosscheck(loaded.plant, "lipschitz", max_gain=10)):
+    for result in (
+        design,
+        ob.simulate(design),
+        ob.crosscheck(loaded.plant, "lipschitz", max_gain=10),
+    ):
         assert "UNPROVED" in repr(result)

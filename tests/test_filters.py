@@ -10,7 +10,10 @@ from conftest import cases
 from plants import example, in_units, robot
 
 KALMAN = [case for case in cases("hard") if case["kind"].startswith("kalman")]
-CAUSES = {"indefinite-covariance": "process_noise must be positive semidefinite", "undetectable": "not detectable"}
+CAUSES = {
+    "indefinite-covariance": "process_noise must be positive semidefinite",
+    "undetectable": "not detectable",
+}
 
 
 @pytest.mark.parametrize(("units", "level"), [(0, 1), (5, 1e-12)])
@@ -26,10 +29,14 @@ def test_hard_cases_in_any_units(backend, case, units, level):
         return
     for key in expected.keys() & {"L", "L_filter", "L_predictor"}:
         design = ob.design(plant, "kalman", update=key[2:] or None, **options)
-        assert norm(design.gain / d[:, None] - expected[key]) <= expected["rtol"] * norm(expected[key])
+        assert norm(design.gain / d[:, None] - expected[key]) <= expected["rtol"] * norm(
+            expected[key]
+        )
         X = design.details["covariance"] / np.outer(d, d) / level
         assert norm(X - expected["X"]) <= expected["rtol"] * norm(X)
-        assert design.guarantees["error_variance"] == pytest.approx(design.optimum["error_variance"], rel=1e-7)
+        assert design.guarantees["error_variance"] == pytest.approx(
+            design.optimum["error_variance"], rel=1e-7
+        )
 
 
 @pytest.mark.parametrize(("q", "r"), [(1, 1e-12), (1e-12, 1), (1e6, 1e-12)])
@@ -42,7 +49,11 @@ def test_double_integrator_in_closed_form(backend, q, r):
 @pytest.mark.parametrize("dt", [None, 1.0])
 def test_correlated_noises_match_scipy(backend, dt):
     rng = np.random.default_rng(1)
-    A, Bw, (C, Dw) = rng.standard_normal((3, 3)), rng.standard_normal((3, 3)), rng.standard_normal((2, 2, 3))
+    A, Bw, (C, Dw) = (
+        rng.standard_normal((3, 3)),
+        rng.standard_normal((3, 3)),
+        rng.standard_normal((2, 2, 3)),
+    )
     design = ob.design(ob.Plant(A, C, Bw=Bw, Dw=Dw, dt=dt), "kalman", backend=backend)
     solver = scipy.linalg.solve_discrete_are if dt else scipy.linalg.solve_continuous_are
     X = solver(A.T, C.T, Bw @ Bw.T, Dw @ Dw.T, s=Bw @ Dw.T)
@@ -73,25 +84,42 @@ def test_filter_limit_meets_its_decay_and_its_varying_gain_converges(backend, dt
     assert 3 <= design.guarantees["decay"] <= -(np.log(abs(poles)) / dt if dt else poles.real).max()
     observer, t = design.observer(), np.arange(0, 4, dt or 1e-3)
     observer.run(t, np.zeros((len(t), 2)))
-    assert norm(observer.covariance - design.details["covariance"]) < 0.02 * norm(observer.covariance)
+    assert norm(observer.covariance - design.details["covariance"]) < 0.02 * norm(
+        observer.covariance
+    )
 
 
 def test_certify_gives_a_gain_its_own_variance():
-    design = ob.certify(ob.Plant([[1.0]], [[1.0]]), "kalman", gain=[[4.0]], process_noise=2, sensor_noise=3)
-    assert design.guarantees == pytest.approx({"error_variance": (2 + 16 * 3) / 6, "decay": 3}, rel=2e-3)
+    design = ob.certify(
+        ob.Plant([[1.0]], [[1.0]]), "kalman", gain=[[4.0]], process_noise=2, sensor_noise=3
+    )
+    assert design.guarantees == pytest.approx(
+        {"error_variance": (2 + 16 * 3) / 6, "decay": 3}, rel=2e-3
+    )
 
 
 def test_stochastic_is_kalman_for_a_linear_plant(backend):
-    plant, noises = robot(nonlinearity=None, Dw=[[0.1, 0.01, 0], [0, 0, 0.1]]), {"sensor_noise": 0.01}
+    plant, noises = (
+        robot(nonlinearity=None, Dw=[[0.1, 0.01, 0], [0, 0, 0.1]]),
+        {"sensor_noise": 0.01},
+    )
     kalman = ob.design(plant, "kalman", **noises)
     design = ob.design(plant, "stochastic-lipschitz", backend=backend, **noises)
-    assert design.optimum["error_bound"] == pytest.approx(kalman.optimum["error_variance"], rel=1e-7)
+    assert design.optimum["error_bound"] == pytest.approx(
+        kalman.optimum["error_variance"], rel=1e-7
+    )
     assert norm(design.gain - kalman.gain) < 1e-4 * norm(kalman.gain)
 
 
 def test_the_papers_scalar_closed_form(backend):
     a, c, sx, sy = 0.7, 2.0, 0.3, 0.5
-    design = ob.design(ob.Plant(a, c), "stochastic-lipschitz", process_noise=sx**2, sensor_noise=sy**2, backend=backend)
+    design = ob.design(
+        ob.Plant(a, c),
+        "stochastic-lipschitz",
+        process_noise=sx**2,
+        sensor_noise=sy**2,
+        backend=backend,
+    )
     root = a + np.hypot(a, c * sx / sy)
     assert design.gain.item() == pytest.approx(root / c, rel=1e-4)
     assert design.guarantees["error_bound"] == pytest.approx((sy / c) ** 2 * root, rel=1e-6)
@@ -132,6 +160,8 @@ def test_the_fixed_point_meets_the_lmi(seed):
 def test_certify_finds_the_optimal_gain_no_better_than_its_design(backend):
     options = {"process_noise": 1, "sensor_noise": 0.1, "backend": backend}
     design = ob.design(robot(), "stochastic-lipschitz", **options)
-    same, worse = (ob.certify(robot(), design.method, gain=k * design.gain, **options) for k in (1, 2))
+    same, worse = (
+        ob.certify(robot(), design.method, gain=k * design.gain, **options) for k in (1, 2)
+    )
     assert same.guarantees == pytest.approx(design.guarantees, rel=1e-5)
     assert worse.guarantees["error_bound"] > 1.01 * design.guarantees["error_bound"]

@@ -38,7 +38,13 @@ def planted(seed, sizes=(6, 4, 1), m=9, degenerate=False, spread=0, redundant=Fa
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize(
     "kind",
-    [{}, {"degenerate": True}, {"spread": 5}, {"redundant": True}, {"sizes": (40, 3, 3, 1), "m": 30}],
+    [
+        {},
+        {"degenerate": True},
+        {"spread": 5},
+        {"redundant": True},
+        {"sizes": (40, 3, 3, 1), "m": 30},
+    ],
     ids=str,
 )
 def test_planted_optimum(lmi_backend, seed, kind):
@@ -49,7 +55,11 @@ def test_planted_optimum(lmi_backend, seed, kind):
 @pytest.mark.parametrize("n", [3, 14])
 def test_structured_terms_of_every_kind_agree_with_cvxopt(n):
     rng = np.random.default_rng(n)
-    P, Y, v = ob.Variable("P", (n, n), symmetric=True), ob.Variable("Y", (n, 3)), ob.Variable("v", n)
+    P, Y, v = (
+        ob.Variable("P", (n, n), symmetric=True),
+        ob.Variable("Y", (n, 3)),
+        ob.Variable("v", n),
+    )
     K, t = ob.Variable("K", (n, n)), ob.Variable("t")
     A, B = rng.standard_normal((2, n, n))
     C, I = rng.standard_normal((3, n)), np.eye(n)
@@ -87,7 +97,9 @@ def test_diagonal_and_sparse_coefficients(lmi_backend):
     x, y = ob.Variable("x"), ob.Variable("y")
     ramp = np.linspace(0, 1, 50)
     lines = x * scipy.sparse.diags(ramp) + np.diag(1 - ramp) * y >> np.diag(ramp * (1 - ramp))
-    assert ob.solve(ob.LMIOptimization(x + y, [lines]), lmi_backend).value == pytest.approx(0.5, 1e-3)
+    assert ob.solve(ob.LMIOptimization(x + y, [lines]), lmi_backend).value == pytest.approx(
+        0.5, 1e-3
+    )
 
 
 def test_strict_forms_differ_from_non_strict(lmi_backend):
@@ -102,7 +114,9 @@ def test_strict_forms_differ_from_non_strict(lmi_backend):
 
 def test_strict_optimum_lies_inside(lmi_backend):
     t, M = ob.Variable("t"), np.array([[2.0, 1.0], [1.0, 2.0]])
-    solution = ob.solve(ob.LMIOptimization(t, [ob.positive_definite(t * np.eye(2) - M)]), lmi_backend)
+    solution = ob.solve(
+        ob.LMIOptimization(t, [ob.positive_definite(t * np.eye(2) - M)]), lmi_backend
+    )
     assert 3 < solution[t] < 3 + 1e-6
 
 
@@ -131,7 +145,9 @@ def test_infeasible_and_unbounded_are_not_confused(lmi_backend):
     with pytest.raises(ob.UnboundedError):
         ob.solve(ob.LMIOptimization(x, [x + y >= 1]), lmi_backend)
     assert ob.solve(ob.LMIOptimization(x, [x == 2]), lmi_backend).value == pytest.approx(2)
-    assert ob.solve(ob.LMIOptimization(x, [x >= 0]), lmi_backend).value == pytest.approx(0, abs=1e-8)
+    assert ob.solve(ob.LMIOptimization(x, [x >= 0]), lmi_backend).value == pytest.approx(
+        0, abs=1e-8
+    )
 
 
 def test_scalarization(lmi_backend):

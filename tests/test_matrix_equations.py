@@ -137,5 +137,5 @@ def test_a_third_party_iteration_descends_to_the_kalman_gain(equation_backend):
         return ob.Iterate(np.trace(X), X @ C.T)
 
     solution = ob.solve(ob.RiccatiFixedPoint([[20.0], [30.0]], kleinman), equation_backend)
-    assert solution.X == pytest.approx(np.array([[3.0], [2.0]]), rel=1e-5)
+    assert pytest.approx(np.array([[3.0], [2.0]]), rel=1e-5) == solution.X
     assert (np.diff(solution.details["history"]) < 0).all()

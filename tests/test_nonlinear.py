@@ -26,11 +26,16 @@ def tabled(dynamics, output, noises, backend="scipy"):
 def test_extended_meets_the_tabled_guarantees(lmi_backend, dynamics, output, noises, levels):
     design, (p, q, radius, decay, delta) = tabled(dynamics, output, noises, lmi_backend), levels
     assert design.details["p"] == pytest.approx(p, rel=1e-5) and design.details["q"] <= q * 1.00001
-    assert design.guarantees["radius"] >= radius * 0.99999 and design.guarantees["decay"] >= decay * 0.99999
+    assert (
+        design.guarantees["radius"] >= radius * 0.99999
+        and design.guarantees["decay"] >= decay * 0.99999
+    )
     assert design.details["delta"] >= delta - 1e-3
     assert ("global_decay" in design.guarantees) == (delta > 0)
     with pytest.raises(ob.CertificateError):
-        replace(design, guarantees={**design.guarantees, "radius": 1.01 * design.guarantees["radius"]}).check()
+        replace(
+            design, guarantees={**design.guarantees, "radius": 1.01 * design.guarantees["radius"]}
+        ).check()
 
 
 @pytest.mark.parametrize(("dynamics", "output", "noises", "_"), TABLED)
@@ -82,7 +87,14 @@ def test_polytopic_certifies_the_double_pendulum_with_both_angles():
 def chain(n, dt=None):
     rates = {f"x{k}": f"-x{k} + 0.3*sin(x{k}) + 0.4*tanh(x{(k + 1) % n}) + w" for k in range(n)}
     dynamics = {x: f"{x} + {dt}*({rate})" for x, rate in rates.items()} if dt else rates
-    return ob.load({"dynamics": dynamics, "outputs": {"y": "x0 + 0.1*v + 0.2*sin(x0)"}, "disturbances": ["w", "v"], "dt": dt})
+    return ob.load(
+        {
+            "dynamics": dynamics,
+            "outputs": {"y": "x0 + 0.1*v + 0.2*sin(x0)"},
+            "disturbances": ["w", "v"],
+            "dt": dt,
+        }
+    )
 
 
 @pytest.mark.parametrize("dt", [None, 0.1])
@@ -94,7 +106,9 @@ def test_polytopic_covers_frozen_jacobians(n, dt):
     design, box = result.designs["scipy"], plant.model.slopes()
     for _ in range(6):
         J = np.where(rng.random(box.lower.shape) < 0.7, box.upper, box.lower)
-        peak = peak_gain(J[:n] - design.gain @ J[n:], plant.Bw - design.gain @ plant.Dw, np.eye(n), dt, 0.1)
+        peak = peak_gain(
+            J[:n] - design.gain @ J[n:], plant.Bw - design.gain @ plant.Dw, np.eye(n), dt, 0.1
+        )
         assert peak <= design.guarantees["l2_gain"]
 
 
@@ -122,15 +136,24 @@ def test_the_extended_observer_follows_its_differential_equation():
         x, z, Q = s[:2], s[2:4], s[4:].reshape(2, 2)
         A = np.array([[0, 1], [-np.cos(z[0]), -2]])
         change = A @ Q + Q @ A.T - np.outer(Q[0], Q[0]) + np.eye(2)
-        return np.r_[x[1], -np.sin(x[0]) - 2 * x[1], [z[1], -np.sin(z[0]) - 2 * z[1]] + Q[0] * (x[0] - z[0]), change.ravel()]
+        return np.r_[
+            x[1],
+            -np.sin(x[0]) - 2 * x[1],
+            [z[1], -np.sin(z[0]) - 2 * z[1]] + Q[0] * (x[0] - z[0]),
+            change.ravel(),
+        ]
 
     exact = solve_ivp(both, (0, 3), [2, 0, 0, 0, 1, 0, 0, 1], t_eval=t, rtol=1e-10, atol=1e-12).y.T
     assert design.observer().run(t, exact[:, 0]) == pytest.approx(exact[:, 2:4], abs=2e-3)
-    assert ob.simulate(design, 3, step=0.05, x0=[2, 0]).estimates[0] == pytest.approx(exact[::50, 2:4], abs=1e-5)
+    assert ob.simulate(design, 3, step=0.05, x0=[2, 0]).estimates[0] == pytest.approx(
+        exact[::50, 2:4], abs=1e-5
+    )
 
 
 def test_one_encoder_recovers_the_second_angle(data):
-    t, first, second, *_ = np.loadtxt(data / "measured/double_pendulum.csv", delimiter=",", skiprows=1).T
+    t, first, second, *_ = np.loadtxt(
+        data / "measured/double_pendulum.csv", delimiter=",", skiprows=1
+    ).T
     observer = ob.design(example("double_pendulum"), "extended", **EXTENDED).observer()
     estimates = observer.run(t, first, x0=[first[0], np.pi, 0, 0])
     assert np.sqrt(np.mean((estimates[:, 1] - second)[t >= 2] ** 2)) < 0.0035

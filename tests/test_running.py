@@ -31,10 +31,14 @@ def test_a_linear_observer_is_exact_between_samples():
     design, t = ob.design(plant, "kalman"), np.arange(200) * 0.05
     y = np.random.default_rng(0).standard_normal((200, 2))
     system = plant.A - design.gain @ plant.C, design.gain, np.eye(4), np.zeros((4, 2))
-    assert design.observer().run(t, y) == pytest.approx(scipy.signal.lsim(system, y, t)[1], abs=1e-9)
+    assert design.observer().run(t, y) == pytest.approx(
+        scipy.signal.lsim(system, y, t)[1], abs=1e-9
+    )
 
 
-@pytest.mark.parametrize("method", ["hinf", "polytopic", "kalman", "stochastic-lipschitz", "extended"])
+@pytest.mark.parametrize(
+    "method", ["hinf", "polytopic", "kalman", "stochastic-lipschitz", "extended"]
+)
 def test_uneven_times_and_missing_samples(method):
     design, rng = ob.design(example("flexible_joint"), method), np.random.default_rng(0)
     t = np.cumsum(rng.uniform(0.001, 0.005, 2500))
@@ -46,13 +50,17 @@ def test_uneven_times_and_missing_samples(method):
     assert abs(estimates - x)[2000:].max() < 0.02
     assert np.array_equal(y, before, equal_nan=True)
     observer.reset()
-    assert np.array_equal([observer.step(*row) for row in zip(t[:50], y, u, strict=False)], estimates[:50])
+    assert np.array_equal(
+        [observer.step(*row) for row in zip(t[:50], y, u, strict=False)], estimates[:50]
+    )
 
 
 @pytest.mark.parametrize("every", [1, 7])
 def test_a_gain_far_beyond_the_sample_rate_stays_stable(every):
     design, t = ob.design(example("single_pendulum"), "hinf", decay=2000), np.arange(0, 5, 0.005)
-    x = solve_ivp(lambda _, x: design.plant.model.f(x, np.zeros(0)), (0, 5), [2.5, 0], t_eval=t, rtol=1e-9).y.T
+    x = solve_ivp(
+        lambda _, x: design.plant.model.f(x, np.zeros(0)), (0, 5), [2.5, 0], t_eval=t, rtol=1e-9
+    ).y.T
     y = np.where(np.arange(len(t)) % every, np.nan, x[:, 0])
     assert abs(design.observer().run(t, y) - x)[100:].max() < 0.15
 
@@ -70,7 +78,9 @@ def test_discrete_observers_follow_their_recursions(update):
         x = A @ corrected + B @ u[k]
     t, kept = 0.1 * np.arange(9), np.arange(9) != 4
     assert design.observer().run(t, y, u) == pytest.approx(np.array(expected))
-    assert design.observer().run(t[kept], y[kept], u[kept]) == pytest.approx(np.array(expected)[kept])
+    assert design.observer().run(t[kept], y[kept], u[kept]) == pytest.approx(
+        np.array(expected)[kept]
+    )
     with pytest.raises(ob.InputError, match=r"row 1.*1\.5 sample periods"):
         design.observer().run([0, 0.15], y[:2], u[:2])
 
@@ -102,14 +112,19 @@ def burst(t):
 def test_decay_and_l2_gain_hold_and_a_spoiled_gain_is_caught(dt):
     design = ob.design(robot(dt), "hinf", decay=0.5, max_gain=30)
     spoiled = replace(design, gain=1e-3 * design.gain)
-    for key, options in (("decay", {"duration": 30}), ("l2_gain", {"duration": 8, "w": burst, "x0": np.zeros(4)})):
+    for key, options in (
+        ("decay", {"duration": 30}),
+        ("l2_gain", {"duration": 8, "w": burst, "x0": np.zeros(4)}),
+    ):
         options["step"] = 0.01
         assert ob.simulate(design, **options).verdicts[key].holds is True
         assert ob.simulate(spoiled, **options).verdicts[key].holds is False
     assert ob.simulate(design, 1, w=burst).verdicts["decay"].holds is None
 
 
-@pytest.mark.parametrize(("method", "dt"), [("kalman", None), ("kalman", 0.01), ("stochastic-lipschitz", None)])
+@pytest.mark.parametrize(
+    ("method", "dt"), [("kalman", None), ("kalman", 0.01), ("stochastic-lipschitz", None)]
+)
 def test_mean_square_errors(method, dt):
     plant = robot(dt, **{"nonlinearity": None} if method == "kalman" else {})
     design = ob.design(plant, method, sensor_noise=0.01)
@@ -128,7 +143,13 @@ def test_gain_noise_is_ito():
 
 
 def test_the_supply_rate_holds_and_an_overstated_one_is_caught():
-    plant = ob.Plant(np.eye(2, k=1), [[1, 0]], Bw=[[1], [1]], Dw=[[0.2]], nonlinearity=replace(pendulum(1).nonlinearity, function=lambda v: [0, -np.sin(v[0])]))
+    plant = ob.Plant(
+        np.eye(2, k=1),
+        [[1, 0]],
+        Bw=[[1], [1]],
+        Dw=[[0.2]],
+        nonlinearity=replace(pendulum(1).nonlinearity, function=lambda v: [0, -np.sin(v[0])]),
+    )
     design = ob.design(plant, "resilient", criterion="input-strict", Dz=1, max_gain=20, **EXAMPLE_2)
     options = {"duration": 4, "step": 0.01, "w": np.sin, "x0": [0, 0], "runs": 20}
     assert ob.simulate(design, **options).verdicts["input_passivity"].holds

@@ -13,7 +13,9 @@ Inverse = Callable[[ob.Matrix], ob.Matrix]
 class Routines(Protocol):
     """A library's bare solvers. Each raises `LinAlgError` or `ArithmeticError` where it fails."""
 
-    def riccati(self, problem: ob.Riccati | ob.DiscreteRiccati) -> Iterator[Callable[[], ob.Matrix]]:
+    def riccati(
+        self, problem: ob.Riccati | ob.DiscreteRiccati
+    ) -> Iterator[Callable[[], ob.Matrix]]:
         """Ways to a first solution, the fastest first."""
 
     def lyapunov(self, A: ob.Matrix, *, discrete: bool) -> Inverse:

@@ -23,7 +23,9 @@ def _workspace(order: int) -> int:
 class Routines:
     """SLICOT's routines, in obsynth's sign and transpose conventions."""
 
-    def riccati(self, problem: ob.Riccati | ob.DiscreteRiccati) -> Iterator[Callable[[], ob.Matrix]]:
+    def riccati(
+        self, problem: ob.Riccati | ob.DiscreteRiccati
+    ) -> Iterator[Callable[[], ob.Matrix]]:
         from slycot import sb02md, sb02od
 
         n, work = len(problem.A), _workspace(len(problem.A))

@@ -15,8 +15,7 @@ from obsynth.errors import InputError
 
 # The core's and the command's own arguments.
 RESERVED = frozenset(
-    "plant method backend backends formulation gain over executor "
-    "output json help jobs scheduler plot".split()
+    ["plant", "method", "backend", "backends", "formulation", "gain", "over", "executor", "output", "json", "help", "jobs", "scheduler", "plot"]
 )
 _BOUNDS = {"at least": operator.ge, "above": operator.gt, "at most": operator.le}
 
@@ -93,7 +92,9 @@ def build_options(method: Any, given: Mapping[str, Any]) -> Any:
     try:
         return method.options(**values)
     except TypeError:
-        missing = [n for n, o in known.items() if o.default is dataclasses.MISSING and n not in values]
+        missing = [
+            n for n, o in known.items() if o.default is dataclasses.MISSING and n not in values
+        ]
         if not missing:
             raise
         raise InputError(f"The method '{method.name}' needs the option {missing[0]}.") from None

@@ -144,7 +144,9 @@ class Plant:
 
     def __repr__(self) -> str:
         time = "continuous time" if self.dt is None else f"dt = {self.dt:g}"
-        return f"<Plant {self.name!r}: {len(self.states)} states, {len(self.outputs)} outputs, {time}>"
+        return (
+            f"<Plant {self.name!r}: {len(self.states)} states, {len(self.outputs)} outputs, {time}>"
+        )
 
 
 def _pair(top: str, B: Any, bottom: str, D: Any, n: int, p: int) -> tuple[Matrix, Matrix]:

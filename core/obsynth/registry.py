@@ -85,7 +85,9 @@ class Registry:
 
             # Built-ins go first only so that a clash of names is blamed on the newcomer.
             points = entry_points(group="obsynth")
-            for point in sorted(points, key=lambda p: (getattr(p.dist, "name", "") != "obsynth", p.name)):
+            for point in sorted(
+                points, key=lambda p: (getattr(p.dist, "name", "") != "obsynth", p.name)
+            ):
                 try:
                     self.add(point.load())
                 except Exception as error:  # a plugin can fail in any way

@@ -14,8 +14,8 @@ from obsynth.options import build_options
 from obsynth.plant import Plant
 from obsynth.protocols import Method
 from obsynth.registry import registry
-from obsynth.running.constant_gain import ConstantGainObserver
 from obsynth.running.base import Observer
+from obsynth.running.constant_gain import ConstantGainObserver
 
 
 @dataclass(frozen=True, eq=False, repr=False)

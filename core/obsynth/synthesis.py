@@ -118,7 +118,11 @@ def _select(backend: Backend, offered: Sequence[Formulation], name: str | None) 
 
 
 def run_formulation(
-    plant: Plant, method: Method, options: dict[str, Any], backend: Backend, formulation: Formulation
+    plant: Plant,
+    method: Method,
+    options: dict[str, Any],
+    backend: Backend,
+    formulation: Formulation,
 ) -> Design:
     """Run one formulation on one backend. What fails the check is never returned."""
     try:

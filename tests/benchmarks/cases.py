@@ -45,10 +45,15 @@ def limited(n, seed):
     ob.register(Counting())
     ob.design(benchmark(3), "hinf", max_gain=100)
     plant, repeats = benchmark(n, seed), 30 if n < 20 else 3 if n < 60 else 1
-    seconds, design = fastest(lambda: ob.design(plant, "hinf", max_gain=100, backend="counting"), repeats)
+    seconds, design = fastest(
+        lambda: ob.design(plant, "hinf", max_gain=100, backend="counting"), repeats
+    )
     steps, size = sum(count for count, _ in iterations) / repeats, iterations[0][1]
     found = {"seconds": seconds, "level": design.optimum["l2_gain"], "iterations": steps}
-    floor = min(fastest(lambda M=M: dpotrf(M.T, overwrite_a=1, clean=0), 1)[0] for M in (np.eye(size) + 1e-9 for _ in range(2)))
+    floor = min(
+        fastest(lambda M=M: dpotrf(M.T, overwrite_a=1, clean=0), 1)[0]
+        for M in (np.eye(size) + 1e-9 for _ in range(2))
+    )
     if n <= 40:
         found["exact check"] = fastest(lambda: design.check(exact=True), 1)[0]
     return found | {"over the floor": seconds / (steps * floor)}
@@ -56,17 +61,32 @@ def limited(n, seed):
 
 def peer(name, n, seed):
     peers.PEERS[name](benchmark(3))  # QICS compiles itself on first use
-    runs = [fastest(lambda: peers.PEERS[name](benchmark(n, seed)), 1) for _ in range(30 if n < 10 else 1)]
-    return {"seconds": min(run[1][1] for run in runs), "with modelling": min(run[0] for run in runs), "level": runs[0][1][0]}
+    runs = [
+        fastest(lambda: peers.PEERS[name](benchmark(n, seed)), 1)
+        for _ in range(30 if n < 10 else 1)
+    ]
+    return {
+        "seconds": min(run[1][1] for run in runs),
+        "with modelling": min(run[0] for run in runs),
+        "level": runs[0][1][0],
+    }
 
 
 def pareto(seed):
     plant, weights = benchmark(4, seed), np.linspace(0.02, 0.98, 50)
     options = {"form": "published", "Cz": np.eye(4) / 2, "decay": 0.05, "max_gain": 100}
-    seconds, sweep = fastest(lambda: ob.sweep(plant, "tradeoff", over={"weight": weights}, **options), 3)
-    values, theirs = min((peers.pareto_by_cvxpy(plant, weights, 0.05, 100) for _ in range(3)), key=lambda run: run[1])
+    seconds, sweep = fastest(
+        lambda: ob.sweep(plant, "tradeoff", over={"weight": weights}, **options), 3
+    )
+    values, theirs = min(
+        (peers.pareto_by_cvxpy(plant, weights, 0.05, 100) for _ in range(3)), key=lambda run: run[1]
+    )
     ours = [design.optimum["objective"] for design in sweep.designs]
-    return {"seconds": seconds, "CVXPY": theirs, "difference": float(abs(np.divide(ours, values) - 1).max())}
+    return {
+        "seconds": seconds,
+        "CVXPY": theirs,
+        "difference": float(abs(np.divide(ours, values) - 1).max()),
+    }
 
 
 def against_sb02md(work, n, seed):
@@ -88,7 +108,10 @@ def against_sb02md(work, n, seed):
 def imports():
     code = "import time; t = time.perf_counter(); import {}; print(time.perf_counter() - t)"
     return {
-        name: min(float(subprocess.check_output([sys.executable, "-c", code.format(name)])) for _ in range(4))
+        name: min(
+            float(subprocess.check_output([sys.executable, "-c", code.format(name)]))
+            for _ in range(4)
+        )
         for name in ("obsynth", "control")
     }
 
@@ -100,13 +123,22 @@ def pendulum():
     t, x = np.arange(20001) / 1000, [np.array([2.6, 3.5, 4, -1])]
     for _ in t[1:]:
         x.append(x[-1] + 1e-3 * plant.model.f(x[-1] + 5e-4 * plant.model.f(x[-1], t[:0]), t[:0]))
-    running = fastest(lambda: design.observer().run(t, np.array(x)[:, 0], x0=[2.6, np.pi, 0, 0]), 3)[0]
-    return {"design": designing, "times real time": 20 / running, "bounds": fastest(lambda: plant.nonlinearity, 1)[0]}
+    running = fastest(
+        lambda: design.observer().run(t, np.array(x)[:, 0], x0=[2.6, np.pi, 0, 0]), 3
+    )[0]
+    return {
+        "design": designing,
+        "times real time": 20 / running,
+        "bounds": fastest(lambda: plant.nonlinearity, 1)[0],
+    }
 
 
 def monte_carlo():
     design = ob.design(example("flexible_joint"), "hinf", decay=0.2, max_gain=100)
-    one, many = (fastest(lambda k=k: ob.simulate(design, 5, step=0.005, runs=k, process_noise=1), 2)[0] for k in (1, 1000))
+    one, many = (
+        fastest(lambda k=k: ob.simulate(design, 5, step=0.005, runs=k, process_noise=1), 2)[0]
+        for k in (1, 1000)
+    )
     return {"one run": one, "1000 runs": many, "in single runs": many / one}
 
 
@@ -114,7 +146,9 @@ def log(rows):
     from obsynth_plugins.cli import main
 
     with tempfile.TemporaryDirectory() as folder:
-        design, record, estimates = (str(Path(folder, name)) for name in ("d.json", "log.csv", "out.csv"))
+        design, record, estimates = (
+            str(Path(folder, name)) for name in ("d.json", "log.csv", "out.csv")
+        )
         ob.save(ob.design(example("single_pendulum"), "hinf", max_gain=1e3), design)
         t = np.arange(rows) / 1000
         np.savetxt(record, np.c_[t, 3 + np.sin(8 * t)], "%.6f", ",", header="t,theta1", comments="")

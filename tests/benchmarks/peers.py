@@ -23,7 +23,11 @@ def by_cvxpy(plant, solver, **options):
     import cvxpy as cp
 
     n, p = plant.C.T.shape
-    P, Y, (tau, zeta, t) = cp.Variable((n, n), symmetric=True), cp.Variable((n, p)), (cp.Variable() for _ in range(3))
+    P, Y, (tau, zeta, t) = (
+        cp.Variable((n, n), symmetric=True),
+        cp.Variable((n, p)),
+        (cp.Variable() for _ in range(3)),
+    )
     first, *others = _inequalities(plant, P, Y, tau, zeta, t, cp.bmat, lambda a, b: a @ b)
     problem = cp.Problem(cp.Minimize(zeta), [first << 0, *(M >> 0 for M in others)])
     problem.solve(solver, **options)
@@ -47,7 +51,9 @@ def by_picos(plant, solver, **options):
 
 PEERS = {
     "QICS": lambda plant: by_picos(plant, "qics"),
-    "CVXOPT": lambda plant: by_picos(plant, "cvxopt", cvxopt_kktsolver="qr", cvxopt_kktreg=None, max_iterations=100),
+    "CVXOPT": lambda plant: by_picos(
+        plant, "cvxopt", cvxopt_kktsolver="qr", cvxopt_kktreg=None, max_iterations=100
+    ),
     "Clarabel": lambda plant: by_cvxpy(plant, "CLARABEL", max_threads=1),
     "SCS": lambda plant: by_cvxpy(plant, "SCS"),
 }
@@ -70,5 +76,9 @@ def pareto_by_cvxpy(plant, weights, decay, max_gain):
         constraints = [M + M.T + alpha * I << 0, 0.375 * xi * I >> P, cp.bmat(attenuation) << 0]
         constraints += [alpha >= 1, xi <= 1 / plant.nonlinearity.constant, P >> t * I]
         constraints += [cp.bmat([[P, Y / max_gain], [Y.T / max_gain, t * np.eye(p)]]) >> 0]
-        values.append(cp.Problem(cp.Minimize(weight * xi + (1 - weight) * zeta), constraints).solve("CLARABEL"))
+        values.append(
+            cp.Problem(cp.Minimize(weight * xi + (1 - weight) * zeta), constraints).solve(
+                "CLARABEL"
+            )
+        )
     return values, time.perf_counter() - started

@@ -21,10 +21,15 @@ SIZES, PEER_SIZES = (4, 10, 20, 30, 40, 60, 100), (4, 10, 20, 30, 40)
 
 def measure(options, *case, cap=900):
     """One case in a fresh process, so that its peak memory is its own."""
-    threads = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "NUMBA_NUM_THREADS", "RAYON_NUM_THREADS"), str(options.threads))
+    threads = dict.fromkeys(
+        ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "NUMBA_NUM_THREADS", "RAYON_NUM_THREADS"),
+        str(options.threads),
+    )
     command = [sys.executable, __file__, "--case", json.dumps(case)]
     try:
-        done = subprocess.run(command, env=os.environ | threads, stdout=subprocess.PIPE, timeout=cap, check=True)
+        done = subprocess.run(
+            command, env=os.environ | threads, stdout=subprocess.PIPE, timeout=cap, check=True
+        )
     except subprocess.TimeoutExpired:
         print(*case, f"was stopped after {cap} s", flush=True)
         return None
@@ -46,10 +51,14 @@ def lmi(options):
             else:
                 print(f"  {name} did not reach 1e-3")
                 assert name == "SCS", "the optima disagree"
-    times = {name: {n: found["seconds"] for n, found in curve.items()} for name, curve in curves.items()}
+    times = {
+        name: {n: found["seconds"] for n, found in curve.items()} for name, curve in curves.items()
+    }
     for name, curve in times.items():
         if len(last := list(curve.items())[-3:]) > 1:
-            print(f"{name} grows like n^{np.polyfit(*np.log(last).T, 1)[0]:.1f} from n = {last[0][0]} to {last[-1][0]}")
+            print(
+                f"{name} grows like n^{np.polyfit(*np.log(last).T, 1)[0]:.1f} from n = {last[0][0]} to {last[-1][0]}"
+            )
     if options.plot:
         from matplotlib.figure import Figure
 
@@ -90,7 +99,11 @@ if __name__ == "__main__":
 
         name, *arguments = json.loads(options.case)
         found = getattr(cases, name)(*arguments)
-        print(json.dumps(found | {"peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024}))
+        print(
+            json.dumps(
+                found | {"peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024}
+            )
+        )
     else:
         for group in options.groups:
             GROUPS[group](options)

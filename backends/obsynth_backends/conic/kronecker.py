@@ -67,12 +67,16 @@ class KroneckerSum:
         for (X, Z), pairs in self.pairs.items():
             ac, bd, ad, bc = (np.concatenate(part) for part in zip(*pairs, strict=True))
             if X.symmetric:  # X[b, a] is the same scalar, and swaps straight with crossed
-                ac, bd, ad, bc = (np.concatenate(p) for p in ((ac, bc), (bd, ad), (ad, bd), (bc, ac)))
+                ac, bd, ad, bc = (
+                    np.concatenate(p) for p in ((ac, bc), (bd, ad), (ad, bd), (bc, ac))
+                )
             if Z.symmetric:
                 ac, bd = ad, bc = np.concatenate([ac, ad]), np.concatenate([bd, bc])
             self._add_strips(X, Z, ac, bd, ad, bc)
 
-    def _add_strips(self, X: ob.Variable, Z: ob.Variable, ac: Any, bd: Any, ad: Any, bc: Any) -> None:
+    def _add_strips(
+        self, X: ob.Variable, Z: ob.Variable, ac: Any, bd: Any, ad: Any, bc: Any
+    ) -> None:
         (height, width), count = X.shape, len(ac)
         by_c = np.empty((width, 2 * count, Z.shape[0]))
         by_d = np.empty((width, 2 * count, Z.shape[1]))

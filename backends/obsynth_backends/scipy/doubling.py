@@ -23,7 +23,9 @@ class Routines:
     def __init__(self, limits: ob.Limits) -> None:
         self.doublings = min(limits.max_iterations, DOUBLINGS)
 
-    def riccati(self, problem: ob.Riccati | ob.DiscreteRiccati) -> Iterator[Callable[[], ob.Matrix]]:
+    def riccati(
+        self, problem: ob.Riccati | ob.DiscreteRiccati
+    ) -> Iterator[Callable[[], ob.Matrix]]:
         if isinstance(problem, ob.Riccati):
             yield lambda: _doubled(*_cayley(problem), self.doublings)
             yield lambda: _by_schur(problem)

@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import obsynth as ob
-from obsynth_backends.conic.equilibration import equilibrate
 from obsynth_backends.conic.cones import Cones
+from obsynth_backends.conic.equilibration import equilibrate
 from obsynth_backends.scipy.newton import NewtonSystem, joined
 
 STEP_FRACTION = 0.98  # of the way to the boundary

@@ -41,7 +41,10 @@ class NewtonSystem:
     def split(self, vector: Any) -> list[Any]:
         """A vector of the scaled space, as one stack of matrices per cone."""
         stacks = self.cones.stacks
-        return [vector[span].reshape(s.constant.shape) for span, s in zip(self.spans, stacks, strict=True)]
+        return [
+            vector[span].reshape(s.constant.shape)
+            for span, s in zip(self.spans, stacks, strict=True)
+        ]
 
     def scale(self, matrices: list[Any]) -> Any:
         """Stacks of matrices, as a vector of the scaled space."""

@@ -70,11 +70,13 @@ def margins(
         raise CertificateError(f"A gain of shape {np.shape(found.gain)} does not fit the plant.")
     lift: Any = Rational.of if exact else Enclosure.of
     guarantees = _Lifted(found.guarantees, lift)
-    claim = Claim(plant, options, lift(found.gain), _Lifted(found.certificate, lift), guarantees, lift)
+    claim = Claim(
+        plant, options, lift(found.gain), _Lifted(found.certificate, lift), guarantees, lift
+    )
     try:
         with np.errstate(all="ignore"):
             constraints = conditions(claim)
-            result = {name: _margin(c, lift(c.expression)) for name, c in constraints.items()}
+            result = {name: _margin(name, c, lift(c.expression)) for name, c in constraints.items()}
     except KeyError as missing:
         raise CertificateError(f"The certificate or the guarantees lack {missing}.") from None
     except (InputError, ArithmeticError) as error:
@@ -91,8 +93,10 @@ def margins(
     return result
 
 
-def _margin(constraint: Constraint, value: Any) -> float:
+def _margin(name: str, constraint: Constraint, value: Any) -> float:
     if constraint.kind == "semidefinite":
+        if not value.may_be_symmetric():  # a skew part of P could pass for damping
+            raise CertificateError(f"The certificate does not hold: '{name}' is not symmetric.")
         return float(value.least_eigenvalue())
     if constraint.kind == "zero":
         return float(min(value.least_entry(), (-value).least_entry()))

@@ -68,6 +68,10 @@ class Enclosure(Algebra):
         spread = self.radius / (size * np.maximum(size - self.radius, 0))
         return Enclosure(1 / self.middle, spread + EPSILON / size)
 
+    def may_be_symmetric(self) -> bool:
+        """Whether it holds a symmetric matrix."""
+        return not (abs(self.middle - self.middle.T) > self.radius + self.radius.T).any()
+
     def least_entry(self) -> float:
         """A lower bound on the smallest entry."""
         return float((self.middle - self.radius).min())

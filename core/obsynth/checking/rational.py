@@ -65,10 +65,16 @@ class Rational(Algebra):
     def _rounded(self) -> Any:
         return (self.numerators / self.denominator).astype(float)
 
+    def may_be_symmetric(self) -> bool:
+        """Whether it is symmetric."""
+        return bool((self.numerators == self.numerators.T).all())
+
     def least_entry(self) -> float:
         """The smallest entry, with its exact sign."""
         least = self.numerators.min()
-        return float(min(least / self.denominator, -5e-324) if least < 0 else least / self.denominator)
+        return float(
+            min(least / self.denominator, -5e-324) if least < 0 else least / self.denominator
+        )
 
     def least_eigenvalue(self) -> float:
         """An estimate that is positive only if the matrix is proved positive definite.

@@ -122,5 +122,7 @@ def _accelerated(point: Matrix, here: Iterate, pairs: list[tuple[Matrix, Matrix]
     scale = np.vdot(moved, turned) / np.vdot(turned, precondition(turned))
     direction = scale * precondition(direction)
     for (moved, turned), weight in zip(pairs, reversed(weights), strict=True):
-        direction = direction + (weight - np.vdot(turned, direction) / np.vdot(moved, turned)) * moved
+        direction = (
+            direction + (weight - np.vdot(turned, direction) / np.vdot(moved, turned)) * moved
+        )
     return direction

@@ -108,7 +108,9 @@ class Observer(ABC):
         with np.errstate(all="ignore"), progress("estimating", len(starts)) as advance:
             for first in starts:
                 rows = slice(first, first + ROWS_PER_REPORT)
-                samples = map(Sample, times[rows].tolist(), y[rows], u[rows], complete[rows].tolist())
+                samples = map(
+                    Sample, times[rows].tolist(), y[rows], u[rows], complete[rows].tolist()
+                )
                 for row, sample in enumerate(samples, first):
                     estimates[row] = self._take(sample)
                 advance()
@@ -131,7 +133,9 @@ class Observer(ABC):
             if not estimate.dot(estimate) < DIVERGED**2:
                 raise OverflowError("it is no longer finite")
         except InputError as error:
-            raise InputError(f"At sample row {self.samples} (counted from 0; t = {now.t:.12g}): {error}") from None
+            raise InputError(
+                f"At sample row {self.samples} (counted from 0; t = {now.t:.12g}): {error}"
+            ) from None
         except (ArithmeticError, np.linalg.LinAlgError) as error:
             raise SolverError(
                 f"The estimate diverged at sample row {self.samples} (counted from 0; t = {now.t:.12g}): {error}. "
@@ -158,7 +162,11 @@ class Observer(ABC):
 
 def _record(name: str, value: Any, rows: int, columns: int, *, missing: bool = False) -> Matrix:
     array = as_array(name, value, missing=missing)
-    flat = array.size == rows * columns and 1 in (rows, columns) and max(array.shape, default=1) == array.size
+    flat = (
+        array.size == rows * columns
+        and 1 in (rows, columns)
+        and max(array.shape, default=1) == array.size
+    )
     if array.shape != (rows, columns) and not flat:
         expected = f"({columns},)" if rows == 1 else f"({rows}, {columns}), a row per sample"
         raise InputError(f"{name} must have shape {expected}; found {array.shape}.")

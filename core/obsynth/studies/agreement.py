@@ -92,7 +92,9 @@ def crosscheck(
     """
     plant, chosen = load(plant), registry.find("method", method)
     offered = chosen.formulations(plant, build_options(chosen, options))
-    names = sorted(registry.of("backend"), key=DEFAULT_BACKEND.__ne__) if backends is None else backends
+    names = (
+        sorted(registry.of("backend"), key=DEFAULT_BACKEND.__ne__) if backends is None else backends
+    )
     solvers = [registry.find("backend", n) for n in ([names] if isinstance(names, str) else names)]
     runs, failures, skipped = {}, {}, {}
     for backend in solvers:

@@ -45,7 +45,9 @@ class Simulation:
     @property
     def holds(self) -> bool:
         """Whether every run finished, and no guarantee that the experiment tests was broken."""
-        return not self.failures and all(verdict.holds is not False for verdict in self.verdicts.values())
+        return not self.failures and all(
+            verdict.holds is not False for verdict in self.verdicts.values()
+        )
 
     def plot(self) -> Any:
         """A Matplotlib figure of the states, the estimates, and the error in its envelope."""
@@ -57,7 +59,9 @@ class Simulation:
             outcome = {True: "holds", False: "BROKEN", None: "not tested by this experiment"}[holds]
             seen = "" if observed is None else f"{measure} is {observed:.5g}, limit {limit:.5g}: "
             lines.append(f"  {key}: {seen}{outcome}")
-        lines += [f"  {name} left the region at t = {t:.6g}" for name, t in self.left_region.items()]
+        lines += [
+            f"  {name} left the region at t = {t:.6g}" for name, t in self.left_region.items()
+        ]
         lines += [f"  a batch of runs was lost: {error}" for error in self.failures]
         return "\n".join([*lines, *(f"  note: {note}" for note in self.design.notes)])
 
@@ -118,7 +122,9 @@ def simulate(
     failures = [result for result in results if isinstance(result, Exception)]
     if len(failures) == len(results):
         raise failures[0]
-    x, estimates = map(np.concatenate, zip(*(r for r in results if isinstance(r, tuple)), strict=True))
+    x, estimates = map(
+        np.concatenate, zip(*(r for r in results if isinstance(r, tuple)), strict=True)
+    )
     outside = ((x < region[:n, 0]) | (x > region[:n, 1])).any(axis=0)
     outside = np.hstack([outside, (experiment.u < region[n:, 0]) | (experiment.u > region[n:, 1])])
     names = zip((*plant.states, *plant.inputs), outside.T, strict=True)
@@ -142,7 +148,9 @@ def _times(design: Design, duration: float | None, step: float | None) -> Matrix
         loop = -np.array([abs(own).max() or 1.0]) * [0.2, 5]
     if duration is None:
         duration = 10 / max(abs(loop.real).min(), own.real.max(), 1e-2 * abs(own).max(), 1e-12)
-        duration = float(f"{duration if dt is None else min(max(duration, 20 * dt), MOST_STEPS * dt):.2g}")
+        duration = float(
+            f"{duration if dt is None else min(max(duration, 20 * dt), MOST_STEPS * dt):.2g}"
+        )
     step = dt or step
     wanted = 10 * duration * max(abs(own).max(), abs(loop).max())
     count = duration / step if step else min(max(wanted, FEWEST_STEPS), MOST_STEPS)

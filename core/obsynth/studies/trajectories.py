@@ -36,11 +36,17 @@ class Experiment:
 
     def run(self, runs: int, seed: np.random.SeedSequence) -> tuple[Matrix, Matrix]:
         """The states and the estimates, each of shape (runs, times, states)."""
-        plant, observer, rng = self.design.plant, self.design.observer(), np.random.default_rng(seed)
+        plant, observer, rng = (
+            self.design.plant,
+            self.design.observer(),
+            np.random.default_rng(seed),
+        )
         n, model, h = len(self.x0), plant.model, self.t[1] - self.t[0]
         # White noise of a given intensity, averaged over a step, has that intensity over the step.
         scale = h**-0.5 if plant.dt is None else 1.0
-        process, sensor = (_sampler(N, scale, runs, rng) for N in (self.process_noise, self.sensor_noise))
+        process, sensor = (
+            _sampler(N, scale, runs, rng) for N in (self.process_noise, self.sensor_noise)
+        )
         stepper = _Stepper(observer, n)
         states, estimates = np.empty((2, len(self.t), n, runs))
         x, z = np.repeat(self.x0[:, None], runs, axis=1), None
@@ -54,19 +60,28 @@ class Experiment:
                     z = observer.start(np.repeat(self.estimate0[:, None], runs, axis=1), y, u)
                 states[k], estimates[k] = x, observer.estimate(z, y, u)
                 if not (np.isfinite(x).all() and np.isfinite(z).all()):
-                    raise SolverError(f"The simulation diverged at t = {self.t[k]:.6g}. Shorten it, or start nearer.")
+                    raise SolverError(
+                        f"The simulation diverged at t = {self.t[k]:.6g}. Shorten it, or start nearer."
+                    )
                 if k + 1 == len(self.t):
                     break
-                kicks = [K @ (y - model.h(z[:n], u)) * rng.normal(0, h**0.5, runs) for K in self.gain_noise]
+                kicks = [
+                    K @ (y - model.h(z[:n], u)) * rng.normal(0, h**0.5, runs)
+                    for K in self.gain_noise
+                ]
 
-                def rate(both: Matrix, u: Any = u, w: Any = w, push: Any = push, v: Any = v) -> Matrix:
+                def rate(
+                    both: Matrix, u: Any = u, w: Any = w, push: Any = push, v: Any = v
+                ) -> Matrix:
                     own = observer.rate(both[n:], model.h(both[:n], u, w) + v, u)
                     return np.concatenate([model.f(both[:n], u, w) + push, own])
 
                 both = np.concatenate([x, z])
                 both = rate(both) if plant.dt is not None else stepper.step(rate, both, h, u)
                 x, z = both[:n], both[n:]
-                z[:n] += sum(kicks)  # Itô: the gain's noise acts on the innovation at the step's start
+                z[:n] += sum(
+                    kicks
+                )  # Itô: the gain's noise acts on the innovation at the step's start
         return states.transpose(2, 0, 1), estimates.transpose(2, 0, 1)
 
 
@@ -122,4 +137,10 @@ class _Stepper:
 
 def _weights(linear: Any, h: float) -> tuple[Any, ...]:
     free, one, two, three = propagators(linear, h, 3)
-    return *propagators(linear, h / 2, 1), free, one - 3 * two + 4 * three, 2 * two - 4 * three, 4 * three - two
+    return (
+        *propagators(linear, h / 2, 1),
+        free,
+        one - 3 * two + 4 * three,
+        2 * two - 4 * three,
+        4 * three - two,
+    )

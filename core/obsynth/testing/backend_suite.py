@@ -75,7 +75,9 @@ class BackendSuite:
     def test_lmi_strictly_feasible(self) -> None:
         P = ob.Variable("P", (2, 2), symmetric=True)
         decrease = STABLE.T @ P + P @ STABLE
-        solution = self.solve(ob.LMIFeasibility([ob.positive_definite(P), ob.negative_definite(decrease)]))
+        solution = self.solve(
+            ob.LMIFeasibility([ob.positive_definite(P), ob.negative_definite(decrease)])
+        )
         assert np.linalg.eigvalsh(solution[decrease])[-1] < 0
 
     def test_lmi_infeasible(self) -> None:

@@ -14,7 +14,9 @@ import obsynth as ob
 Case = tuple[Any, Mapping[str, Any]]
 
 
-def assert_backends_agree(plant: Any, method: str, *, backends: Iterable[str] | None = None, **options: Any) -> ob.Crosscheck:
+def assert_backends_agree(
+    plant: Any, method: str, *, backends: Iterable[str] | None = None, **options: Any
+) -> ob.Crosscheck:
     """Fail, with the table of runs, unless two or more backends agree on this design."""
     __tracebackhide__ = True
     result = ob.crosscheck(plant, method, backends=backends, **options)
@@ -38,7 +40,9 @@ class MethodSuite:
     def pytest_generate_tests(self, metafunc: pytest.Metafunc) -> None:
         for name, cases in (("case", self.cases), ("impossible", self.infeasible)):
             if name in metafunc.fixturenames:
-                metafunc.parametrize(name, cases, ids=[str(k) for k in range(len(cases))], scope="class")
+                metafunc.parametrize(
+                    name, cases, ids=[str(k) for k in range(len(cases))], scope="class"
+                )
 
     @pytest.fixture(scope="class")
     @classmethod

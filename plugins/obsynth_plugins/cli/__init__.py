@@ -14,7 +14,14 @@ from obsynth_plugins.cli.flags import with_method_flags
 from obsynth_plugins.cli.output import print_json, warn
 
 TAKE_A_METHOD = (designing.design, designing.crosscheck, designing.certify, designing.sweep)
-OTHERS = (inspecting.check, inspecting.bounds, using.simulate, using.run, using.report, using.export)
+OTHERS = (
+    inspecting.check,
+    inspecting.bounds,
+    using.simulate,
+    using.run,
+    using.report,
+    using.export,
+)
 
 
 def _version(asked: bool) -> None:
@@ -24,17 +31,31 @@ def _version(asked: bool) -> None:
 
 
 def _root(
-    version: Annotated[bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")] = False,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
 ) -> None:
     """State observers for nonlinear plants, with guarantees that are checked without the solver."""
 
 
 def _app(words: Sequence[str]) -> typer.Typer:
     """The flags depend on the method, so the command is built for the one that is named."""
-    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None, context_settings={"help_option_names": ["-h", "--help"]})
+    app = typer.Typer(
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
     app.callback()(_root)
-    named = [w for before, w in zip(["", *words], words, strict=False) if not before.startswith("-") or before == "--json"]
-    method = next((ob.methods()[word] for word in named[2:] + named[1:2] if word in ob.methods()), None)
+    named = [
+        w
+        for before, w in zip(["", *words], words, strict=False)
+        if not before.startswith("-") or before == "--json"
+    ]
+    method = next(
+        (ob.methods()[word] for word in named[2:] + named[1:2] if word in ob.methods()), None
+    )
     # With no known method, let its flags pass, so that the error is about the method.
     lenient = {"ignore_unknown_options": method is None, "allow_extra_args": method is None}
     for command in TAKE_A_METHOD:

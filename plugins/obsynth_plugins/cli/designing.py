@@ -9,12 +9,30 @@ import typer
 
 import obsynth as ob
 from obsynth_plugins.cli import flags
-from obsynth_plugins.cli.flags import AsJson, BackendName, FormulationName, Jobs, MethodName, PlantPath, Plot, Scheduler
-from obsynth_plugins.cli.output import print_json, print_table, require_plot_suffix, save_plot, say, warn
+from obsynth_plugins.cli.flags import (
+    AsJson,
+    BackendName,
+    FormulationName,
+    Jobs,
+    MethodName,
+    PlantPath,
+    Plot,
+    Scheduler,
+)
+from obsynth_plugins.cli.output import (
+    print_json,
+    print_table,
+    require_plot_suffix,
+    save_plot,
+    say,
+    warn,
+)
 from obsynth_plugins.formats.designs import document, sweep_document
 from obsynth_plugins.formats.tables import sweep_columns
 
-DesignOutput = Annotated[Path | None, flags.output_flag("Save the design: .json, .mat, .c or .html.")]
+DesignOutput = Annotated[
+    Path | None, flags.output_flag("Save the design: .json, .mat, .c or .html.")
+]
 MAX_RANGE = 100_000
 
 
@@ -25,28 +43,53 @@ def _deliver(result: ob.Design, plant: Path, output: Path | None, as_json: bool)
     print_json(document(result)) if as_json else say(result)
 
 
-def design(plant: PlantPath, method: MethodName, backend: BackendName = "scipy", formulation: FormulationName = None, output: DesignOutput = None, json: AsJson = False, **options: Any) -> None:
+def design(
+    plant: PlantPath,
+    method: MethodName,
+    backend: BackendName = "scipy",
+    formulation: FormulationName = None,
+    output: DesignOutput = None,
+    json: AsJson = False,
+    **options: Any,
+) -> None:
     """Design an observer, and check its certificate."""
-    _deliver(ob.design(plant, method, backend=backend, formulation=formulation, **options), plant, output, json)
+    _deliver(
+        ob.design(plant, method, backend=backend, formulation=formulation, **options),
+        plant,
+        output,
+        json,
+    )
 
 
 def certify(
     plant: PlantPath,
     method: MethodName,
-    gain: Annotated[str, typer.Option(metavar="MATRIX", help="The gain, or a text file that holds it.")],
+    gain: Annotated[
+        str, typer.Option(metavar="MATRIX", help="The gain, or a text file that holds it.")
+    ],
     backend: BackendName = "scipy",
     output: DesignOutput = None,
     json: AsJson = False,
     **options: Any,
 ) -> None:
     """Find the best guarantee of a gain that was made elsewhere."""
-    _deliver(ob.certify(plant, method, gain=flags.parse_array("gain", gain), backend=backend, **options), plant, output, json)
+    _deliver(
+        ob.certify(plant, method, gain=flags.parse_array("gain", gain), backend=backend, **options),
+        plant,
+        output,
+        json,
+    )
 
 
 def crosscheck(
     plant: PlantPath,
     method: MethodName,
-    backend: Annotated[list[str] | None, typer.Option("--backend", "--backends", help="Only these backends; repeat it, or use commas.")] = None,
+    backend: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--backend", "--backends", help="Only these backends; repeat it, or use commas."
+        ),
+    ] = None,
     json: AsJson = False,
     **options: Any,
 ) -> None:
@@ -56,7 +99,14 @@ def crosscheck(
     if json:
         keys = "backend", "formulation", "guarantees", "optimum", "gain", "notes"
         runs = [{key: getattr(run, key) for key in keys} for run in result.runs.values()]
-        print_json({"agree": result.agree, "runs": runs, "skipped": result.skipped, "objections": result.objections})
+        print_json(
+            {
+                "agree": result.agree,
+                "runs": runs,
+                "skipped": result.skipped,
+                "objections": result.objections,
+            }
+        )
     else:
         print_table(result.table())
         say("\n".join(result.remarks()))
@@ -66,7 +116,13 @@ def crosscheck(
 def sweep(
     plant: PlantPath,
     method: MethodName,
-    over: Annotated[list[str], typer.Option(metavar="NAME=VALUES", help="weight=0.1,0.5,0.9 or weight=0:1:11 or max-gain=1:1000:7:log. Repeat it for a grid.")],
+    over: Annotated[
+        list[str],
+        typer.Option(
+            metavar="NAME=VALUES",
+            help="weight=0.1,0.5,0.9 or weight=0:1:11 or max-gain=1:1000:7:log. Repeat it for a grid.",
+        ),
+    ],
     backend: BackendName = "scipy",
     formulation: FormulationName = None,
     output: Annotated[Path | None, flags.output_flag("Save the table: .csv or .json.")] = None,
@@ -87,7 +143,15 @@ def sweep(
     if len(grid) < len(over):
         raise ob.InputError("An option stands twice in --over.")
     with flags.executor_for(jobs, scheduler) as executor:
-        result = ob.sweep(plant, method, over=grid, executor=executor, backend=backend, formulation=formulation, **options)
+        result = ob.sweep(
+            plant,
+            method,
+            over=grid,
+            executor=executor,
+            backend=backend,
+            formulation=formulation,
+            **options,
+        )
     if output is not None:
         ob.save(result, output)
     rows = result.rows()
@@ -107,7 +171,9 @@ def _axis(method: ob.Method, text: str) -> tuple[str, list[Any]]:
     name, equals, values = text.partition("=")
     name, known = name.strip().replace("-", "_"), ob.describe_options(method.options)
     if not equals:
-        raise ob.InputError(f"--over needs NAME=VALUES, such as decay=0,0.1,0.2; found {text!r:.60}.")
+        raise ob.InputError(
+            f"--over needs NAME=VALUES, such as decay=0,0.1,0.2; found {text!r:.60}."
+        )
     if name not in known:
         raise ob.InputError.unknown(f"option of '{method.name}':", name, known)
     if ":" not in values:
@@ -118,6 +184,10 @@ def _axis(method: ob.Method, text: str) -> tuple[str, list[Any]]:
         if scale not in ([], ["log"]) or not 0 < int(count) <= MAX_RANGE:
             raise ValueError
         space: Any = np.geomspace if scale else np.linspace
-        return name, [float(f"{value:.14g}") for value in space(float(first), float(last), int(count))]
+        return name, [
+            float(f"{value:.14g}") for value in space(float(first), float(last), int(count))
+        ]
     except ValueError:
-        raise ob.InputError(f"A range is FIRST:LAST:COUNT or FIRST:LAST:COUNT:log, with a COUNT up to {MAX_RANGE}; found {values!r:.60}.") from None
+        raise ob.InputError(
+            f"A range is FIRST:LAST:COUNT or FIRST:LAST:COUNT:log, with a COUNT up to {MAX_RANGE}; found {values!r:.60}."
+        ) from None

@@ -18,15 +18,24 @@ import typer
 import obsynth as ob
 from obsynth_plugins.formats.text import decoded
 
-PlantPath = Annotated[Path, typer.Argument(metavar="PLANT", help="A plant file: .toml, .json, .mat or .npz.")]
+PlantPath = Annotated[
+    Path, typer.Argument(metavar="PLANT", help="A plant file: .toml, .json, .mat or .npz.")
+]
 DesignPath = Annotated[Path, typer.Argument(metavar="DESIGN", help="A saved design, .json.")]
-MethodName = Annotated[str, typer.Argument(metavar="METHOD", help="See 'obsynth list'. With it, --help shows its options.")]
+MethodName = Annotated[
+    str,
+    typer.Argument(metavar="METHOD", help="See 'obsynth list'. With it, --help shows its options."),
+]
 BackendName = Annotated[str, typer.Option(help="The solver; see 'obsynth list'.")]
-FormulationName = Annotated[str | None, typer.Option(help="Such as riccati or lmi; by default the best one.")]
+FormulationName = Annotated[
+    str | None, typer.Option(help="Such as riccati or lmi; by default the best one.")
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, for programs.")]
 Plot = Annotated[Path | None, typer.Option(help="Save a plot: .png, .svg or .pdf.")]
 Jobs = Annotated[int, typer.Option(min=1, max=256, help="Worker processes.")]
-Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")
+]
 
 MAX_ARRAY_FILE_BYTES = 64 * 2**20
 
@@ -49,7 +58,9 @@ def parse_array(name: str, text: str | None) -> Any:
     except (ValueError, RecursionError) as error:
         if isinstance(error, ob.InputError):
             raise
-        raise ob.InputError(f"Cannot read {name} from {text!r:.60}. Write 0.1, or 1,2, or '[[1,2],[3,4]]'.") from None
+        raise ob.InputError(
+            f"Cannot read {name} from {text!r:.60}. Write 0.1, or 1,2, or '[[1,2],[3,4]]'."
+        ) from None
     array = ob.as_array(name, rows)
     return array.item() if array.size == 1 else array[0] if len(rows) == 1 else array
 
@@ -76,25 +87,58 @@ def parse_option(option: Any, text: str) -> Any:
     try:
         return float(text)
     except ValueError:
-        raise ob.InputError(f"{option.name} must be a number, with a decimal point; found {text!r:.40}.") from None
+        raise ob.InputError(
+            f"{option.name} must be a number, with a decimal point; found {text!r:.40}."
+        ) from None
 
 
-def with_method_flags(command: Callable[..., None], method: ob.Method | None) -> Callable[..., None]:
+def with_method_flags(
+    command: Callable[..., None], method: ob.Method | None
+) -> Callable[..., None]:
     """The command with a flag for each of the method's options, in place of its `**options`."""
     known = ob.describe_options(method.options) if method else {}
-    parameters = [p for p in inspect.signature(command).parameters.values() if p.kind is not p.VAR_KEYWORD]
+    parameters = [
+        p for p in inspect.signature(command).parameters.values() if p.kind is not p.VAR_KEYWORD
+    ]
     for name, option in known.items():
         spelled = "--" + name.replace("_", "-")
-        kind = "|".join(option.kind) if isinstance(option.kind, tuple) else {np.ndarray: "MATRIX", bool: "true|false", str: "TEXT"}.get(option.kind, "NUMBER")
-        default = "" if option.default is None or option.default is dataclasses.MISSING else f" Default {option.default}."
-        flag = typer.Option(*dict.fromkeys([spelled, spelled.lower()]), metavar=kind, help=option.help + default)
-        parameters.append(inspect.Parameter(f"option_{len(parameters)}", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[str | None, flag]))
-    flags = {p.name: option for p, option in zip(parameters[len(parameters) - len(known) :], known.values(), strict=True)}
+        kind = (
+            "|".join(option.kind)
+            if isinstance(option.kind, tuple)
+            else {np.ndarray: "MATRIX", bool: "true|false", str: "TEXT"}.get(option.kind, "NUMBER")
+        )
+        default = (
+            ""
+            if option.default is None or option.default is dataclasses.MISSING
+            else f" Default {option.default}."
+        )
+        flag = typer.Option(
+            *dict.fromkeys([spelled, spelled.lower()]), metavar=kind, help=option.help + default
+        )
+        parameters.append(
+            inspect.Parameter(
+                f"option_{len(parameters)}",
+                inspect.Parameter.KEYWORD_ONLY,
+                default=None,
+                annotation=Annotated[str | None, flag],
+            )
+        )
+    flags = {
+        p.name: option
+        for p, option in zip(
+            parameters[len(parameters) - len(known) :], known.values(), strict=True
+        )
+    }
 
     @functools.wraps(command)
     def wrapped(**given: Any) -> None:
-        texts = {option: given.pop(flag) for flag, option in ((f, o.name) for f, o in flags.items())}
-        command(**given, **{name: parse_option(known[name], t) for name, t in texts.items() if t is not None})
+        texts = {
+            option: given.pop(flag) for flag, option in ((f, o.name) for f, o in flags.items())
+        }
+        command(
+            **given,
+            **{name: parse_option(known[name], t) for name, t in texts.items() if t is not None},
+        )
 
     wrapped.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     wrapped.__annotations__ = {p.name: p.annotation for p in parameters}
@@ -106,7 +150,9 @@ def protect(source: Path, *targets: Path | None) -> None:
     """Refuse to write over a file that is being read."""
     for target in targets:
         if target and target.exists() and source.exists() and target.samefile(source):
-            raise ob.InputError(f"{target} is an input, and would be overwritten. Choose another name.")
+            raise ob.InputError(
+                f"{target} is an input, and would be overwritten. Choose another name."
+            )
 
 
 @contextmanager
@@ -120,7 +166,9 @@ def executor_for(jobs: int, scheduler: str | None) -> Iterator[Executor | None]:
         try:
             client = Client(scheduler, timeout=10)
         except (OSError, ValueError) as error:
-            raise ob.InputError(f"Cannot reach the Dask scheduler at {scheduler}: {error}") from None
+            raise ob.InputError(
+                f"Cannot reach the Dask scheduler at {scheduler}: {error}"
+            ) from None
         with client:
             yield client.get_executor(pure=False)
     elif jobs > 1:

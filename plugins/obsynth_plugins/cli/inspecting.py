@@ -13,7 +13,9 @@ from obsynth_plugins.cli.output import print_bytes, print_json, print_table, say
 
 def check(
     design: DesignPath,
-    exact: Annotated[bool, typer.Option("--exact", help="Prove it in rational arithmetic.")] = False,
+    exact: Annotated[
+        bool, typer.Option("--exact", help="Prove it in rational arithmetic.")
+    ] = False,
     json: AsJson = False,
 ) -> None:
     """Check a design's certificate, with no solver."""
@@ -21,11 +23,23 @@ def check(
     margins = loaded.check(exact=exact)
     notes = dict.fromkeys((*loaded.notes, *loaded.plant.assumptions))
     if json:
-        print_json({"holds": True, "exact": exact, "guarantees": loaded.guarantees, "margins": margins, "notes": list(notes)})
+        print_json(
+            {
+                "holds": True,
+                "exact": exact,
+                "guarantees": loaded.guarantees,
+                "margins": margins,
+                "notes": list(notes),
+            }
+        )
         return
-    print_table([("condition", "margin"), *((name, f"{margin:.2g}") for name, margin in margins.items())])
+    print_table(
+        [("condition", "margin"), *((name, f"{margin:.2g}") for name, margin in margins.items())]
+    )
     levels = ", ".join(f"{key} = {level:.5g}" for key, level in loaded.guarantees.items())
-    say(f"The certificate {'is proved exactly' if exact else 'holds'}: {levels or 'it claims nothing'}.")
+    say(
+        f"The certificate {'is proved exactly' if exact else 'holds'}: {levels or 'it claims nothing'}."
+    )
     for note in notes:
         say(note)
 
@@ -38,7 +52,13 @@ def bounds(plant: PlantPath, json: AsJson = False) -> None:
         raise ob.InputError("Bounds are derived from equations; this plant is given by matrices.")
     rows = [*(f"{state}'" for state in loaded.states), *loaded.outputs]
     entries = [
-        {"of": rows[i], "by": loaded.states[j], "low": found.low, "high": found.high, "within_tolerance": found.tight}
+        {
+            "of": rows[i],
+            "by": loaded.states[j],
+            "low": found.low,
+            "high": found.high,
+            "within_tolerance": found.tight,
+        }
         for (i, j), found in proved.ranges.items()
     ]
     constants = {
@@ -53,35 +73,63 @@ def bounds(plant: PlantPath, json: AsJson = False) -> None:
         if found
     }
     if json:
-        print_json({"entries": entries, "constants": constants, "A": loaded.A, "C": loaded.C, "notes": loaded.assumptions})
+        print_json(
+            {
+                "entries": entries,
+                "constants": constants,
+                "A": loaded.A,
+                "C": loaded.C,
+                "notes": loaded.assumptions,
+            }
+        )
         return
     if entries:
-        cells = ([e["of"], e["by"], e["low"], e["high"], "yes" if e["within_tolerance"] else "no"] for e in entries)
+        cells = (
+            [e["of"], e["by"], e["low"], e["high"], "yes" if e["within_tolerance"] else "no"]
+            for e in entries
+        )
         print_table([("slope of", "by", "lowest", "highest", "within tolerance"), *cells])
     else:
         say("The plant is linear in its states: its Lipschitz constant is 0.")
     for part, c in constants.items():
         place = ", ".join(f"{name} = {value:.6g}" for name, value in c["at"].items())
-        say(f"Lipschitz constant of the {part}, about the middle of these ranges: {c['lipschitz']:.6g},")
-        say(f"  from {', '.join(c['from'])} into {', '.join(c['into'])}. {c['attained']:.6g} is reached at {place}.")
+        say(
+            f"Lipschitz constant of the {part}, about the middle of these ranges: {c['lipschitz']:.6g},"
+        )
+        say(
+            f"  from {', '.join(c['from'])} into {', '.join(c['into'])}. {c['attained']:.6g} is reached at {place}."
+        )
     for note in loaded.assumptions:
         say(note)
 
 
 def list_plugins(json: AsJson = False) -> None:
     """List the methods and the backends."""
-    methods = {name: {"summary": m.summary, "options": list(ob.describe_options(m.options))} for name, m in ob.methods().items()}
+    methods = {
+        name: {"summary": m.summary, "options": list(ob.describe_options(m.options))}
+        for name, m in ob.methods().items()
+    }
     backends = {
-        name: {"summary": b.summary, "solves": [kind.__name__ for kind in b.solves], "available": not reason, "reason": reason}
+        name: {
+            "summary": b.summary,
+            "solves": [kind.__name__ for kind in b.solves],
+            "available": not reason,
+            "reason": reason,
+        }
         for name, b in ob.backends().items()
         for reason in [_unavailable(b)]
     }
     if json:
         print_json({"methods": methods, "backends": backends})
         return
-    print_table([("method", "what it designs"), *((name, m["summary"]) for name, m in methods.items())])
+    print_table(
+        [("method", "what it designs"), *((name, m["summary"]) for name, m in methods.items())]
+    )
     say("")
-    states = ((name, "available" if b["available"] else "unavailable", b["summary"]) for name, b in backends.items())
+    states = (
+        (name, "available" if b["available"] else "unavailable", b["summary"])
+        for name, b in backends.items()
+    )
     print_table([("backend", "status", "what it is"), *states])
     for name, b in backends.items():
         if b["reason"]:
@@ -96,14 +144,22 @@ def _unavailable(backend: ob.Backend) -> str | None:
 
 
 def example(
-    name: Annotated[str | None, typer.Argument(metavar="NAME", help="Leave it out to list the examples.")] = None,
+    name: Annotated[
+        str | None, typer.Argument(metavar="NAME", help="Leave it out to list the examples.")
+    ] = None,
     output: Annotated[Path | None, output_flag("Write it here; by default it is printed.")] = None,
 ) -> None:
     """Print a starter plant file."""
     folder = files("obsynth_plugins") / "examples"
-    known = {item.name.removesuffix(".toml"): item for item in sorted(folder.iterdir(), key=str) if item.name.endswith(".toml")}
+    known = {
+        item.name.removesuffix(".toml"): item
+        for item in sorted(folder.iterdir(), key=str)
+        if item.name.endswith(".toml")
+    }
     if name is None:
-        print_table([("example", "plant"), *((key, ob.load(str(item)).name) for key, item in known.items())])
+        print_table(
+            [("example", "plant"), *((key, ob.load(str(item)).name) for key, item in known.items())]
+        )
     elif (name := name.removesuffix(".toml").replace("-", "_")) not in known:
         raise ob.InputError.unknown("example", name, known)
     elif output is None:

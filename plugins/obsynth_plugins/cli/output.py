@@ -47,7 +47,9 @@ def print_table(rows: Sequence[Sequence[Any]]) -> None:
     for title in rows[0]:
         table.add_column(Text(_harmless(title)))
     for row in rows[1:]:
-        table.add_row(*(Text(f"{cell:.6g}" if isinstance(cell, float) else _harmless(cell)) for cell in row))
+        table.add_row(
+            *(Text(f"{cell:.6g}" if isinstance(cell, float) else _harmless(cell)) for cell in row)
+        )
     Console(width=10_000).print(table)
 
 

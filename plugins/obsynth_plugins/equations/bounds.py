@@ -76,7 +76,9 @@ class Bounds:
     def box(self) -> ob.Slopes:
         lower, upper = np.zeros((2, len(self.equations), len(self.states)))
         for place, entry in self.jacobian.items():
-            lower[place], upper[place] = (float(entry),) * 2 if entry.is_number else self.ranges[place][:2]
+            lower[place], upper[place] = (
+                (float(entry),) * 2 if entry.is_number else self.ranges[place][:2]
+            )
         self.ranges  # noqa: B018  (a jump can hide behind a constant slope)
         return ob.Slopes(ob.as_array("A slope", lower), ob.as_array("A slope", upper))
 
@@ -109,13 +111,17 @@ class Bounds:
 
     def describe(self, place: Mapping[Any, float]) -> str:
         """A point in the user's names."""
-        return ", ".join(f"{self.names.get(s, s)} = {round(v, 9) + 0.0:.6g}" for s, v in place.items())
+        return ", ".join(
+            f"{self.names.get(s, s)} = {round(v, 9) + 0.0:.6g}" for s, v in place.items()
+        )
 
     def _range(self, entry: Any, budget: Budget) -> Range:
         if entry.is_number:
             return Range(float(entry), float(entry), True)
         found = self._search(entry, self.region, budget)
-        if not math.isfinite(found.high - found.low) and (merged := _with_combinations(entry, self.region)):
+        if not math.isfinite(found.high - found.low) and (
+            merged := _with_combinations(entry, self.region)
+        ):
             other = self._search(*merged, budget)
             return other._replace(places=()) if math.isfinite(other.high - other.low) else found
         return found
@@ -127,7 +133,11 @@ class Bounds:
         width = float(np.ptp(seen[np.isfinite(seen)])) if np.isfinite(seen).any() else 0.0
 
         def tolerance(end: float) -> float:
-            return self.tolerance / 2 * min(width, max(abs(end), width / 10)) + 1e-10 * abs(end) + 1e-300
+            return (
+                self.tolerance / 2 * min(width, max(abs(end), width / 10))
+                + 1e-10 * abs(end)
+                + 1e-300
+            )
 
         top = maximise(boxes, lambda v: v.high[0], tolerance, budget, direction=1.0)
         if math.isinf(top.bound):
@@ -143,7 +153,9 @@ class Bounds:
             return None
         rows, columns = sorted({i for i, _ in places}), sorted({j for _, j in places})
         where = [rows.index(i) for i, _ in places], [columns.index(j) for _, j in places]
-        lower, upper, centre = (M[tuple(np.transpose(places))][:, None] for M in (*self.box, self.centre))
+        lower, upper, centre = (
+            M[tuple(np.transpose(places))][:, None] for M in (*self.box, self.centre)
+        )
 
         def norms(entries: Any) -> Any:
             matrices = np.zeros((entries.shape[1], len(rows), len(columns)))
@@ -152,12 +164,18 @@ class Bounds:
 
         def measure(found: Interval) -> Any:
             low, high = np.fmax(found.low, lower) - centre, np.fmin(found.high, upper) - centre
-            return np.minimum(norms(np.maximum(-low, high)), norms((low + high) / 2) + norms((high - low) / 2))
+            return np.minimum(
+                norms(np.maximum(-low, high)), norms((low + high) / 2) + norms((high - low) / 2)
+            )
 
         boxes = Boxes([self.jacobian[place] for place in places], self.region)
         boxes.cost += len(rows) * len(columns) * min(len(rows), len(columns))
         middle = boxes.samples().mean(axis=1)
-        seeds = [[p.get(s, m) for s, m in zip(boxes.symbols, middle, strict=True)] for k in places for p in self.ranges[k].places]
+        seeds = [
+            [p.get(s, m) for s, m in zip(boxes.symbols, middle, strict=True)]
+            for k in places
+            for p in self.ranges[k].places
+        ]
         peak: Peak = maximise(
             boxes,
             measure,
@@ -196,6 +214,9 @@ def _with_combinations(entry: Any, region: Region) -> tuple[Any, Region] | None:
         if len(terms) > 1 and all(rest.is_Symbol for _, rest in terms):
             lead = min(terms, key=lambda term: str(term[1]))[0]
             name = sympy.Symbol(str(sympy.Add(*(c / lead * rest for c, rest in terms))))
-            merged[total], wider[name] = lead * name + total.as_coeff_Add()[0], (-math.inf, math.inf)
+            merged[total], wider[name] = (
+                lead * name + total.as_coeff_Add()[0],
+                (-math.inf, math.inf),
+            )
     combined = entry.xreplace(merged)
     return (combined, wider) if merged and combined.free_symbols else None

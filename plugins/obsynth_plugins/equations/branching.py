@@ -46,7 +46,9 @@ class Boxes:
     def __init__(self, expressions: Sequence[Any], region: Region) -> None:
         used = set().union(*(e.free_symbols for e in expressions))
         self.symbols = [symbol for symbol in region if symbol in used]
-        self.low, self.high = np.array([_needed(s, expressions, *region[s]) for s in self.symbols]).T
+        self.low, self.high = np.array(
+            [_needed(s, expressions, *region[s]) for s in self.symbols]
+        ).T
         loads = {symbol: ("x", k) for k, symbol in enumerate(self.symbols)}
         self.values = program_of(expressions, loads)
         zero = sympy.S.Zero
@@ -64,27 +66,39 @@ class Boxes:
         cut, count = cuts(low, high), low.shape[1]
         found, there = self.plain(low, high), self.plain(cut, cut)
         steps = intervals.enclose(self.slopes, low, high)
-        ends = ([np.broadcast_to(steps[k][end], count) for k in self.slopes.results] for end in (0, 1))
+        ends = (
+            [np.broadcast_to(steps[k][end], count) for k in self.slopes.results] for end in (0, 1)
+        )
         slopes = Interval(*(np.reshape(end, (-1, len(low), count)) for end in ends))
         spread, total = intervals.mul(slopes, intervals.outward(low - cut, high - cut)), there
         for k in range(len(low)):
             total = intervals.add(total, Interval(spread.low[:, k], spread.high[:, k]))
-        return Interval(np.fmax(found.low, total.low), np.fmin(found.high, total.high)), there, slopes
+        return (
+            Interval(np.fmax(found.low, total.low), np.fmin(found.high, total.high)),
+            there,
+            slopes,
+        )
 
     def samples(self) -> Any:
         """Seeded points all over the region, many of them on its faces."""
         shares = np.random.default_rng(0).uniform(-0.2, 1.2, (len(self.low), SAMPLES)).clip(0, 1)
         low = np.where(np.isfinite(self.low), self.low, np.minimum(self.high, 0) - 4)
         high = np.where(np.isfinite(self.high), self.high, np.maximum(self.low, 0) + 4)
-        return (low[:, None] * (1 - shares) + high[:, None] * shares).clip(low[:, None], high[:, None])
+        return (low[:, None] * (1 - shares) + high[:, None] * shares).clip(
+            low[:, None], high[:, None]
+        )
 
     def splittable(self, low: Any, high: Any) -> Any:
         """Each side's width as a share of the region's, or 0 where it cannot be cut."""
         whole = (self.high - self.low)[:, None]
         reach = np.minimum(abs(low), abs(high))
-        share = np.where(np.isfinite(whole), (high - low) / whole, np.minimum((high - low) / (1 + reach), 2.0))
+        share = np.where(
+            np.isfinite(whole), (high - low) / whole, np.minimum((high - low) / (1 + reach), 2.0)
+        )
         fine = high - low <= TINY * (reach + np.where(np.isfinite(whole), whole, 1.0))
-        return np.where((fine | (reach > FAR)) & np.isfinite(reach), 0.0, np.nan_to_num(share, nan=2.0))
+        return np.where(
+            (fine | (reach > FAR)) & np.isfinite(reach), 0.0, np.nan_to_num(share, nan=2.0)
+        )
 
     def place(self, point: Any) -> dict[Any, float]:
         return dict(zip(self.symbols, point.tolist(), strict=True))
@@ -93,7 +107,9 @@ class Boxes:
 def cuts(low: Any, high: Any) -> Any:
     """Where to cut each side: the middle, or on a logarithmic scale where it is very long."""
     near, far = np.minimum(abs(low), abs(high)), np.maximum(abs(low), abs(high))
-    outward = np.where(np.isfinite(far), np.sqrt(np.maximum(near, 1) * far), np.maximum(2, near) ** 2)
+    outward = np.where(
+        np.isfinite(far), np.sqrt(np.maximum(near, 1) * far), np.maximum(2, near) ** 2
+    )
     long = (far > 1e3 * np.maximum(near, 1)) | np.isinf(far)
     remote = np.where((low < 0) & (high > 0), 0.0, np.where(high > 0, outward, -outward))
     return np.where(long, remote, low / 2 + high / 2).clip(low, high)
@@ -138,18 +154,30 @@ def maximise(
         fresh = np.fmin(measure(found), parents)
         if direction:  # where the objective is monotone, its maximum lies on a face
             rising, falling = (slopes.low[0] > 0, slopes.high[0] < 0)[:: int(direction)]
-            low, high = np.where(rising & np.isfinite(high), high, low), np.where(falling & np.isfinite(low), low, high)
+            low, high = (
+                np.where(rising & np.isfinite(high), high, low),
+                np.where(falling & np.isfinite(low), low, high),
+            )
             points = (low == high).all(axis=0)
             if points.any():
-                fresh[points] = np.fmin(fresh[points], measure(boxes.plain(low[:, points], high[:, points])))
+                fresh[points] = np.fmin(
+                    fresh[points], measure(boxes.plain(low[:, points], high[:, points]))
+                )
                 if np.isfinite(fresh[points]).all() and fresh[points].max() > attained:
-                    attained, place = float(fresh[points].max()), low[:, points][:, fresh[points].argmax()]
+                    attained, place = (
+                        float(fresh[points].max()),
+                        low[:, points][:, fresh[points].argmax()],
+                    )
         shares = boxes.splittable(low, high)
         effect = np.where(shares > 0, (high - low) * slopes.size.sum(axis=0), 0.0)
         blind = ~np.isfinite(effect).all(axis=0) | ~effect.any(axis=0)
         if (stuck := ~shares.any(axis=0)).any():
             if np.isinf(fresh[stuck]).any():
-                return Peak(math.inf, attained, boxes.place(cuts(low, high)[:, np.where(stuck, fresh, 0).argmax()]))
+                return Peak(
+                    math.inf,
+                    attained,
+                    boxes.place(cuts(low, high)[:, np.where(stuck, fresh, 0).argmax()]),
+                )
             settled, fresh = max(settled, fresh[stuck].max()), np.where(stuck, -np.inf, fresh)
         low, high = np.hstack([waiting[0], low]), np.hstack([waiting[1], high])
         bounds, depth = np.r_[bounds, fresh], np.r_[depth, shares.sum(axis=0)]
@@ -170,13 +198,21 @@ def maximise(
         bounds, sides, depth = bounds[later], sides[later], depth[later]
 
 
-def _needed(symbol: Any, expressions: Sequence[Any], low: float, high: float) -> tuple[float, float]:
+def _needed(
+    symbol: Any, expressions: Sequence[Any], low: float, high: float
+) -> tuple[float, float]:
     """The variable's range, cut to one period if it appears only inside sines and cosines."""
     frequency = sympy.S.Zero
     for expression in expressions:
-        waves = [f for f in expression.atoms(sympy.Function) if f.operation in ("sin", "cos") and f.has(symbol)]
+        waves = [
+            f
+            for f in expression.atoms(sympy.Function)
+            if f.operation in ("sin", "cos") and f.has(symbol)
+        ]
         rates = [wave.args[0].diff(symbol) for wave in waves]
-        if expression.xreplace(dict.fromkeys(waves, sympy.Dummy())).has(symbol) or not all(r.is_Rational for r in rates):
+        if expression.xreplace(dict.fromkeys(waves, sympy.Dummy())).has(symbol) or not all(
+            r.is_Rational for r in rates
+        ):
             return low, high
         frequency = sympy.gcd([frequency, *rates])
     period = 2.000001 * math.pi / abs(float(frequency)) if frequency else math.inf

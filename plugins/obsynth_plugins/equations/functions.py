@@ -39,9 +39,15 @@ HALF = sympy.Rational(1, 2)
 FUNCTIONS: dict[str, Function] = {
     "sin": Function(math.sin, np.sin, lambda x: (call("cos", x),)),
     "cos": Function(math.cos, np.cos, lambda x: (-call("sin", x),)),
-    "tan": Function(math.tan, np.tan, lambda x: (1 + call("tan", x) ** 2,), lambda x: call("cos", x)),
-    "asin": Function(math.asin, np.arcsin, lambda x: ((1 - x**2) ** -HALF,), lambda x: 1 - x**2, "positive"),
-    "acos": Function(math.acos, np.arccos, lambda x: (-((1 - x**2) ** -HALF),), lambda x: 1 - x**2, "positive"),
+    "tan": Function(
+        math.tan, np.tan, lambda x: (1 + call("tan", x) ** 2,), lambda x: call("cos", x)
+    ),
+    "asin": Function(
+        math.asin, np.arcsin, lambda x: ((1 - x**2) ** -HALF,), lambda x: 1 - x**2, "positive"
+    ),
+    "acos": Function(
+        math.acos, np.arccos, lambda x: (-((1 - x**2) ** -HALF),), lambda x: 1 - x**2, "positive"
+    ),
     "atan": Function(math.atan, np.arctan, lambda x: (1 / (1 + x**2),)),
     "atan2": Function(
         math.atan2,
@@ -54,8 +60,12 @@ FUNCTIONS: dict[str, Function] = {
     "cosh": Function(math.cosh, np.cosh, lambda x: (call("cosh", x) * call("tanh", x),)),
     "tanh": Function(math.tanh, np.tanh, lambda x: (call("sech2", x),)),
     "asinh": Function(math.asinh, np.arcsinh, lambda x: ((1 + x**2) ** -HALF,)),
-    "acosh": Function(math.acosh, np.arccosh, lambda x: ((x**2 - 1) ** -HALF,), lambda x: x - 1, "positive"),
-    "atanh": Function(math.atanh, np.arctanh, lambda x: (1 / (1 - x**2),), lambda x: 1 - x**2, "positive"),
+    "acosh": Function(
+        math.acosh, np.arccosh, lambda x: ((x**2 - 1) ** -HALF,), lambda x: x - 1, "positive"
+    ),
+    "atanh": Function(
+        math.atanh, np.arctanh, lambda x: (1 / (1 - x**2),), lambda x: 1 - x**2, "positive"
+    ),
     "exp": Function(math.exp, np.exp, lambda x: (call("exp", x),)),
     "log": Function(math.log, np.log, lambda x: (1 / x,), lambda x: x, "positive"),
     "abs": Function(abs, np.abs, lambda x: (call("slope", x),)),

@@ -29,7 +29,9 @@ class Interval(NamedTuple):
 def outward(low: Any, high: Any, error: float = BASIC) -> Interval:
     # An end that overflowed is known only to be beyond the largest float.
     low, high = np.minimum(low, LARGEST), np.maximum(high, -LARGEST)
-    return Interval(np.fmax(low - error * abs(low), -np.inf), np.fmin(high + error * abs(high), np.inf))
+    return Interval(
+        np.fmax(low - error * abs(low), -np.inf), np.fmin(high + error * abs(high), np.inf)
+    )
 
 
 def add(a: Interval, b: Interval) -> Interval:
@@ -98,7 +100,9 @@ def _falling(name: str, a: Interval) -> Interval:
 def _atan2(y: Interval, x: Interval) -> Interval:
     corners = np.array(np.broadcast_arrays(*(np.arctan2(b, a) for b in y for a in x)))
     cut = (x.low <= 0) & (y.low <= 0) & (y.high >= 0)
-    return outward(np.where(cut, -np.pi, corners.min(0)), np.where(cut, np.pi, corners.max(0)), LIBRARY)
+    return outward(
+        np.where(cut, -np.pi, corners.min(0)), np.where(cut, np.pi, corners.max(0)), LIBRARY
+    )
 
 
 def _sign(a: Interval) -> Interval:
@@ -121,7 +125,10 @@ OPERATIONS: dict[str, Callable[..., Interval]] = {
     "sign": _sign,
     "slope": _sign,
     "impulse": lambda a: _unbounded_where((a.low <= 0) & (a.high >= 0), Interval(0.0, 0.0)),
-    **{name: _rising(name) for name in ("asin", "atan", "sinh", "tanh", "asinh", "acosh", "atanh", "exp", "log")},
+    **{
+        name: _rising(name)
+        for name in ("asin", "atan", "sinh", "tanh", "asinh", "acosh", "atanh", "exp", "log")
+    },
 }
 
 
@@ -133,7 +140,9 @@ def enclose(program: ob.Program, low: Any, high: Any) -> list[Interval]:
             values.append(Interval(low[arguments[0]], high[arguments[0]]))
         elif operation == "number":
             value = np.float64(arguments[0])
-            values.append(outward(value, value, BASIC * bool(value * 1024 % 1 or abs(value) > 1e12)))
+            values.append(
+                outward(value, value, BASIC * bool(value * 1024 % 1 or abs(value) > 1e12))
+            )
         elif operation == "pow":
             values.append(power(values[arguments[0]], program.steps[arguments[1]][1]))
         else:

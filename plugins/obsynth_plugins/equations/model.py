@@ -30,7 +30,9 @@ class EquationModel:
         calm = dict.fromkeys(self.w, sympy.S.Zero)
         self.calm = {label: equation.xreplace(calm) for label, equation in equations.items()}
         for label, equation in self.calm.items():
-            if equation.has(sympy.zoo, sympy.nan) or not all(_is_real(f) for f in equation.atoms(sympy.Pow, sympy.Function)):
+            if equation.has(sympy.zoo, sympy.nan) or not all(
+                _is_real(f) for f in equation.atoms(sympy.Pow, sympy.Function)
+            ):
                 raise ob.InputError(f"With no disturbance, {label} is undefined.")
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -38,7 +40,9 @@ class EquationModel:
 
         return model_from, (self.source,)
 
-    def _derivatives(self, equations: Mapping[str, Any], symbols: list[Any]) -> dict[tuple[int, int], Any]:
+    def _derivatives(
+        self, equations: Mapping[str, Any], symbols: list[Any]
+    ) -> dict[tuple[int, int], Any]:
         """Those that are not zero, by row and column."""
         index = {symbol: j for j, symbol in enumerate(symbols)}
         return {
@@ -70,7 +74,9 @@ class EquationModel:
     @cached_property
     def _calm(self) -> dict[str, Callable[..., Any]]:
         parts = "f", "h", "jacobians"
-        return {part: compiled(self._expressions(part, self.calm), [self.x, self.u]) for part in parts}
+        return {
+            part: compiled(self._expressions(part, self.calm), [self.x, self.u]) for part in parts
+        }
 
     @cached_property
     def _disturbed(self) -> dict[str, Callable[..., Any]]:
@@ -130,7 +136,9 @@ class EquationModel:
                 continue
             into, of = np.eye(len(centre))[rows, constant.rows], np.eye(n)[constant.columns]
             function = partial(self._remainder, constant, by_input)
-            terms.append(ob.Lipschitz(constant.bound, ob.as_array("G", into), ob.as_array("H", of), function))
+            terms.append(
+                ob.Lipschitz(constant.bound, ob.as_array("G", into), ob.as_array("H", of), function)
+            )
         return ob.Split(centre[:n], by_input[:n], centre[n:], by_input[n:], *terms)
 
     def _remainder(self, constant: Constant, by_input: ob.Matrix, v: Any, u: Any) -> Any:
@@ -151,13 +159,20 @@ class EquationModel:
     def caveats(self) -> tuple[str, ...]:
         done = vars(self.bounds) if "bounds" in vars(self) else {}
         loose = not all(found.tight for found in done.get("ranges", {}).values()) or any(
-            c and c.bound > (1 + 1.01 * self.effort[0]) * c.attained for c in done.get("constants", ())
+            c and c.bound > (1 + 1.01 * self.effort[0]) * c.attained
+            for c in done.get("constants", ())
         )
-        words = "A bound on the slopes is proved, but looser than the tolerance: the work budget ended."
+        words = (
+            "A bound on the slopes is proved, but looser than the tolerance: the work budget ended."
+        )
         return (words,) if loose else ()
 
     def program(self, part: str) -> ob.Program:
-        loads = {s: (kind, k) for kind, group in (("x", self.x), ("u", self.u)) for k, s in enumerate(group)}
+        loads = {
+            s: (kind, k)
+            for kind, group in (("x", self.x), ("u", self.u))
+            for k, s in enumerate(group)
+        }
         return program_of(self._expressions(part, self.calm), loads)
 
     def description(self) -> Mapping[str, Any]:

@@ -67,7 +67,11 @@ def parse(text: Any, lookup: Callable[[str], Parsed], names: Collection[str]) ->
     except (RecursionError, MemoryError):
         raise ob.InputError("The expression is nested too deeply, past the limit.") from None
     except (SyntaxError, ValueError) as error:
-        reason = "it is nested too deeply" if "nested" in str(error) else "check its brackets, and write * for every product"
+        reason = (
+            "it is nested too deeply"
+            if "nested" in str(error)
+            else "check its brackets, and write * for every product"
+        )
         raise ob.InputError(f"Cannot read {text!r:.80}: {reason}.") from None
     return _Builder({token: name for name, token in spelled.items()}, lookup, names).build(tree, 0)
 
@@ -108,7 +112,9 @@ class _Builder(NamedTuple):
             return [node.left, node.right], _power
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
             terms, minus = _chain(node, ast.Add, ast.Sub)
-            return terms, lambda *xs: sympy.Add(*(-x if m else x for x, m in zip(xs, minus, strict=True)))
+            return terms, lambda *xs: sympy.Add(
+                *(-x if m else x for x, m in zip(xs, minus, strict=True))
+            )
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult | ast.Div):
             factors, below = _chain(node, ast.Mult, ast.Div)
             return factors, lambda *xs: _product(xs, below)
@@ -136,7 +142,9 @@ def _chain(node: ast.expr, plain: type, inverse: type) -> tuple[list[ast.expr], 
 
 def _product(factors: tuple[Any, ...], below: list[bool]) -> Any:
     factors = tuple(_power(x, number(-1)) if b else x for x, b in zip(factors, below, strict=True))
-    constant = reduce(lambda a, b: _within_limits(a * b), (x for x in factors if x.is_Number), number(1))
+    constant = reduce(
+        lambda a, b: _within_limits(a * b), (x for x in factors if x.is_Number), number(1)
+    )
     return sympy.Mul(constant, *(x for x in factors if not x.is_Number))
 
 
@@ -188,7 +196,9 @@ def _within_limits(value: Any) -> Any:
         coefficient, rest = term.as_coeff_Mul()
         if abs(coefficient) > 10**300:
             raise ob.InputError("A number in the expression is past the limit of 1e300.")
-        if any(factor.is_Pow and abs(factor.exp) > MAX_POWER for factor in sympy.Mul.make_args(rest)):
+        if any(
+            factor.is_Pow and abs(factor.exp) > MAX_POWER for factor in sympy.Mul.make_args(rest)
+        ):
             raise ob.InputError(f"A power in the expression is past the limit of {MAX_POWER}.")
         if coefficient.q.bit_length() > EXACT_BITS:
             value = value - term + number(float(coefficient)) * rest

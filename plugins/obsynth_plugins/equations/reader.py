@@ -33,7 +33,9 @@ def model_from(description: Mapping[str, Any]) -> EquationModel:
         table = description.get(key, {})
         if not isinstance(table, Mapping) or not all(isinstance(name, str) for name in table):
             raise ob.InputError(f"[{key}] must be a table of name = value lines.")
-        source[key] = {name: _plain(f"[{key}] {name}", value, key == "region") for name, value in table.items()}
+        source[key] = {
+            name: _plain(f"[{key}] {name}", value, key == "region") for name, value in table.items()
+        }
     if sum(map(len, source.values())) > MAX_NAMES:
         raise ob.InputError(f"The plant has more than the limit of {MAX_NAMES} names.")
     return _built(json.dumps({key: value for key, value in source.items() if value}))
@@ -42,9 +44,13 @@ def model_from(description: Mapping[str, Any]) -> EquationModel:
 def _plain(where: str, value: Any, pair: bool) -> Any:
     if not pair:
         return value if isinstance(value, str) else ob.as_number(where, value)
-    if not isinstance(value, list | tuple | np.ndarray) or np.shape(np.array(value, object)) != (2,):
+    if not isinstance(value, list | tuple | np.ndarray) or np.shape(np.array(value, object)) != (
+        2,
+    ):
         raise ob.InputError(f"{where} must be [low, high]; found {value!r:.60}.")
-    return [str(end) if end in (math.inf, -math.inf) else _plain(where, end, False) for end in value]
+    return [
+        str(end) if end in (math.inf, -math.inf) else _plain(where, end, False) for end in value
+    ]
 
 
 @lru_cache(maxsize=16)
@@ -54,8 +60,13 @@ def _built(text: str) -> EquationModel:
         if key not in source:
             raise ob.InputError(f"The plant needs a table [{key}] with at least one equation.")
     scope = _Scope(source)
-    equations = {f"{name}'": scope.parse("dynamics", name, e) for name, e in source["dynamics"].items()}
-    equations |= {f"the output {name}": scope.parse("outputs", name, e) for name, e in source["outputs"].items()}
+    equations = {
+        f"{name}'": scope.parse("dynamics", name, e) for name, e in source["dynamics"].items()
+    }
+    equations |= {
+        f"the output {name}": scope.parse("outputs", name, e)
+        for name, e in source["outputs"].items()
+    }
     if sum(parsed.size for parsed in equations.values()) > MAX_TOTAL_SIZE:
         raise ob.InputError(f"The equations have more than the limit of {MAX_TOTAL_SIZE} terms.")
     effort = dict(EFFORT)
@@ -67,7 +78,9 @@ def _built(text: str) -> EquationModel:
         raise ob.InputError("[bounds] needs a tolerance from 1e-9 to 1, and a budget up to 1e11.")
     values = {label: parsed.value for label, parsed in equations.items()}
     region = _region(source, scope)
-    return EquationModel(source, values, scope.symbols, scope.names, region, (effort["tolerance"], effort["budget"]))
+    return EquationModel(
+        source, values, scope.symbols, scope.names, region, (effort["tolerance"], effort["budget"])
+    )
 
 
 class _Scope:
@@ -79,7 +92,9 @@ class _Scope:
         for kind in ("dynamics", *LISTS, "parameters", "definitions"):
             for name in source.get(kind, ()):
                 if name in self.kinds:
-                    raise ob.InputError(f"The name {name!r} stands twice: in {self.kinds[name]} and in {kind}.")
+                    raise ob.InputError(
+                        f"The name {name!r} stands twice: in {self.kinds[name]} and in {kind}."
+                    )
                 self.kinds[name] = kind
         self.known: dict[str, Parsed] = {}
         self.names: dict[Any, str] = {}
@@ -95,7 +110,9 @@ class _Scope:
     def lookup(self, name: str) -> Parsed:
         if name not in self.known:
             if name in self._open:
-                raise ob.InputError(f"The definitions are circular: {' -> '.join([*self._open, name])}.")
+                raise ob.InputError(
+                    f"The definitions are circular: {' -> '.join([*self._open, name])}."
+                )
             if len(self._open) > MAX_DEPTH // 4:
                 raise ob.InputError("Definitions refer ahead too deeply; put each before its use.")
             self._open.append(name)
@@ -103,7 +120,9 @@ class _Scope:
             self.known[name] = self.parse(kind, name, self.source[kind][name])
             self._open.pop()
             if kind == "parameters" and not self.known[name].value.is_Number:
-                raise ob.InputError(f"The parameter {name} is not constant; move it to [definitions].")
+                raise ob.InputError(
+                    f"The parameter {name} is not constant; move it to [definitions]."
+                )
         return self.known[name]
 
     def parse(self, table: str, name: str, text: Any) -> Parsed:

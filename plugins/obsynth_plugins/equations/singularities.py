@@ -11,10 +11,17 @@ from obsynth_plugins.equations.functions import FUNCTIONS
 
 MAX_BOXES = 300_000
 BATCH = 500
-FAULTS = {"nonzero": "has a pole", "jump": "jumps", "positive": "is undefined or has a pole", "nonnegative": "is undefined"}
+FAULTS = {
+    "nonzero": "has a pole",
+    "jump": "jumps",
+    "positive": "is undefined or has a pole",
+    "nonnegative": "is undefined",
+}
 
 
-def first_singularity(expressions: Sequence[Any], states: Sequence[Any], region: Region) -> tuple[Any, str, dict[Any, float]] | None:
+def first_singularity(
+    expressions: Sequence[Any], states: Sequence[Any], region: Region
+) -> tuple[Any, str, dict[Any, float]] | None:
     """A term in the states that is singular in the region, how, and where."""
     for term, guard, rule in dict.fromkeys(g for e in expressions for g in _guards(e)):
         if guard.free_symbols.intersection(states):
@@ -28,7 +35,9 @@ def _guards(expression: Any) -> Iterator[tuple[Any, Any, str]]:
     """Inner terms first, so that each guard is itself known to be continuous."""
     for node in sympy.postorder_traversal(expression):
         if node.is_Pow and not (node.exp.is_Integer and node.exp > 0):
-            rule = "nonzero" if node.exp.is_Integer else "positive" if node.exp < 0 else "nonnegative"
+            rule = (
+                "nonzero" if node.exp.is_Integer else "positive" if node.exp < 0 else "nonnegative"
+            )
             yield node, node.base, rule
         elif node.is_Function and (function := FUNCTIONS[node.operation]).guard:
             yield node, function.guard(*node.args), function.rule

@@ -17,22 +17,32 @@ DECAY_ORDER = 12  # a falling exponential is bounded by this power of 1/t
 
 def tightened(program: ob.Program, values: list[Interval], count: int) -> Interval:
     """The program's results, a row each, tightened wherever a gauge helps."""
-    low, high = (np.array([np.broadcast_to(values[k][end], count) for k in program.results]) for end in (0, 1))
+    low, high = (
+        np.array([np.broadcast_to(values[k][end], count) for k in program.results])
+        for end in (0, 1)
+    )
     for gauge, step in enumerate(program.steps):
         if step[0] not in GAUGES:
             continue
         ends = values[gauge]
-        for sign, far in ((1.0, (ends.low >= 1) & (ends.high > 1e6)), (-1.0, (ends.high <= -1) & (ends.low < -1e6))):
+        for sign, far in (
+            (1.0, (ends.low >= 1) & (ends.high > 1e6)),
+            (-1.0, (ends.high <= -1) & (ends.low < -1e6)),
+        ):
             boxes = np.flatnonzero(np.broadcast_to(far, count))
             if len(boxes):
-                part = [Interval(*(np.broadcast_to(end, count)[boxes] for end in v)) for v in values]
+                part = [
+                    Interval(*(np.broadcast_to(end, count)[boxes] for end in v)) for v in values
+                ]
                 for row, found in enumerate(_against(program, part, gauge, sign)):
                     low[row, boxes] = np.fmax(low[row, boxes], found.low)
                     high[row, boxes] = np.fmin(high[row, boxes], found.high)
     return Interval(low, high)
 
 
-def _against(program: ob.Program, values: list[Interval], gauge: int, sign: float) -> list[Interval]:
+def _against(
+    program: ob.Program, values: list[Interval], gauge: int, sign: float
+) -> list[Interval]:
     t = absolute(values[gauge])
     terms: list[tuple[float, Any]] = []
 

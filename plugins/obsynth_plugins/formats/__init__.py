@@ -7,7 +7,9 @@ import obsynth as ob
 from obsynth_plugins.formats import c_code, designs, plants, python_control, tables
 
 
-def writer(suffix: str, by_type: Mapping[type, Callable[..., Any]]) -> Callable[..., Mapping[str, bytes]]:
+def writer(
+    suffix: str, by_type: Mapping[type, Callable[..., Any]]
+) -> Callable[..., Mapping[str, bytes]]:
     """A `Format.write` that makes one file of the types that it knows."""
 
     def write(result: Any, name: str, **options: Any) -> Mapping[str, bytes]:
@@ -22,11 +24,23 @@ def writer(suffix: str, by_type: Mapping[type, Callable[..., Any]]) -> Callable[
 
 @ob.hookimpl
 def obsynth_formats() -> list[ob.Format]:
-    write_json = writer(".json", {ob.Design: designs.write_json, ob.Sweep: lambda sweep: designs.as_json(designs.sweep_document(sweep))})
+    write_json = writer(
+        ".json",
+        {
+            ob.Design: designs.write_json,
+            ob.Sweep: lambda sweep: designs.as_json(designs.sweep_document(sweep)),
+        },
+    )
     write_mat = writer(".mat", {ob.Design: designs.write_mat})
     return [
         ob.Format("toml", (".toml",), read_plant=plants.read_toml, adopt=plants.from_mapping),
-        ob.Format("json", (".json",), read_plant=designs.read_plant, read_design=designs.read_design, write=write_json),
+        ob.Format(
+            "json",
+            (".json",),
+            read_plant=designs.read_plant,
+            read_design=designs.read_design,
+            write=write_json,
+        ),
         ob.Format("matlab", (".mat",), read_plant=plants.read_mat, write=write_mat),
         ob.Format("numpy", (".npz",), read_plant=plants.read_npz),
         ob.Format("csv", (".csv",), write=writer(".csv", {ob.Sweep: tables.write_sweep})),

@@ -25,7 +25,9 @@ FORMULAS = {
 }
 
 
-def write(design: Any, name: str, precision: str = "double", prefix: str | None = None) -> Mapping[str, bytes]:
+def write(
+    design: Any, name: str, precision: str = "double", prefix: str | None = None
+) -> Mapping[str, bytes]:
     """The source, and the header beside it. `prefix` starts every public name."""
     from jinja2 import Environment, PackageLoader, StrictUndefined
 
@@ -34,7 +36,9 @@ def write(design: Any, name: str, precision: str = "double", prefix: str | None 
     if precision not in ("double", "float"):
         raise ob.InputError.unknown("precision", precision, ("double", "float"))
     if not re.fullmatch(r"[\w .+-]+", name):
-        raise ob.InputError(f"C cannot include a header named {name!r}; choose a plainer file name.")
+        raise ob.InputError(
+            f"C cannot include a header named {name!r}; choose a plainer file name."
+        )
     if prefix is None:
         prefix = re.sub(r"\W+", "_", name, flags=re.ASCII).strip("_")
         prefix = prefix if prefix[:1].isalpha() else f"observer_{prefix}".rstrip("_")
@@ -59,17 +63,31 @@ def write(design: Any, name: str, precision: str = "double", prefix: str | None 
     def body(part: str) -> list[str]:
         program = plant.model.program(part)
         if program is None:
-            raise ob.InputError("C code needs the nonlinearity as equations, not as a bound or a Python function.")
+            raise ob.InputError(
+                "C code needs the nonlinearity as equations, not as a bound or a Python function."
+            )
         return _statements(program, number, suffix)
 
     templates = Environment(
-        loader=PackageLoader(__package__), undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True, keep_trailing_newline=True
+        loader=PackageLoader(__package__),
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
     )
     templates.filters |= {"number": number, "comment": _comment, "string": _string}
     templates.filters["array"] = lambda values: "{" + ", ".join(map(number, np.ravel(values))) + "}"
-    context = {"design": design, "plant": plant, "observer": observer, "varying": varying, "body": body}
+    context = {
+        "design": design,
+        "plant": plant,
+        "observer": observer,
+        "varying": varying,
+        "body": body,
+    }
     context |= {"name": name, "p": prefix, "P": prefix.upper(), "real": precision, "f": suffix}
-    source, header = (templates.get_template(f"observer.{k}.jinja").render(context).encode() for k in "ch")
+    source, header = (
+        templates.get_template(f"observer.{k}.jinja").render(context).encode() for k in "ch"
+    )
     return {".h": header, "": source}
 
 
@@ -84,7 +102,9 @@ def rounded_to_float(design: ob.Design) -> ob.Design:
     except ob.CertificateError:
         options = {key: value for key, value in design.options.items() if key != "max_gain"}
         rounded = ob.certify(design.plant, design.method, gain=rounded.gain, **options)
-        note = "The certificate did not survive rounding the gain to float; these are new guarantees."
+        note = (
+            "The certificate did not survive rounding the gain to float; these are new guarantees."
+        )
         rounded = replace(rounded, notes=(*rounded.notes, note))
     return rounded
 
@@ -100,7 +120,11 @@ def _statements(program: ob.Program, number: Any, suffix: str) -> list[str]:
     for index in sorted(needed):
         operation, *arguments = program.steps[index]
         if operation in ("x", "u", "number"):
-            names[index] = f"({number(arguments[0])})" if operation == "number" else f"{operation}[{arguments[0]}]"
+            names[index] = (
+                f"({number(arguments[0])})"
+                if operation == "number"
+                else f"{operation}[{arguments[0]}]"
+            )
             continue
         operands = [names[argument] for argument in arguments]
         value = f"{RENAMED.get(operation, operation)}{suffix}({', '.join(operands)})"
@@ -122,5 +146,7 @@ def _comment(text: object) -> str:
 def _string(text: str) -> str:
     """A string literal of the UTF-8 bytes."""
     data = text[:200].encode(errors="replace")
-    safe = (chr(b) if chr(b).isalnum() and b < 128 or chr(b) in " _-.[]" else f"\\{b:03o}" for b in data)
+    safe = (
+        chr(b) if (chr(b).isalnum() and b < 128) or chr(b) in " _-.[]" else f"\\{b:03o}" for b in data
+    )
     return '"' + "".join(safe) + '"'

@@ -31,10 +31,16 @@ def as_json(value: Any) -> bytes:
     def write(value: Any, indent: str) -> str:
         deeper = indent + "  "
         if isinstance(value, dict) and value:
-            lines = [f"{json.dumps(k, ensure_ascii=False)}: {write(v, deeper)}" for k, v in value.items()]
+            lines = [
+                f"{json.dumps(k, ensure_ascii=False)}: {write(v, deeper)}" for k, v in value.items()
+            ]
             return "{\n" + ",\n".join(deeper + line for line in lines) + f"\n{indent}}}"
         if isinstance(value, list) and any(isinstance(entry, list | dict) for entry in value):
-            return "[\n" + ",\n".join(deeper + write(entry, deeper) for entry in value) + f"\n{indent}]"
+            return (
+                "[\n"
+                + ",\n".join(deeper + write(entry, deeper) for entry in value)
+                + f"\n{indent}]"
+            )
         return json.dumps(value, ensure_ascii=False, allow_nan=False)
 
     return (write(plain(value), "") + "\n").encode(errors="backslashreplace")
@@ -90,9 +96,13 @@ def read_plant(data: bytes) -> ob.Plant:
 def read_design(data: bytes) -> ob.Design:
     content = _parsed(data)
     if content.pop("format", None) != FORMAT:
-        raise ob.InputError("This is not an obsynth design. Make one with: obsynth design ... -o FILE")
+        raise ob.InputError(
+            "This is not an obsynth design. Make one with: obsynth design ... -o FILE"
+        )
     if (version := content.pop("version", None)) != VERSION:
-        raise ob.InputError(f"The design has format version {version!r:.20}; this obsynth reads {VERSION}. Upgrade obsynth.")
+        raise ob.InputError(
+            f"The design has format version {version!r:.20}; this obsynth reads {VERSION}. Upgrade obsynth."
+        )
     for key in content.keys() - _READERS.keys():
         raise ob.InputError.unknown("key", key, _READERS)
     fields = {}
@@ -168,8 +178,13 @@ def write_mat(design: ob.Design) -> bytes:
     if "matrices" in (description := plant.description()):
         content |= {name: np.array(M) for name, M in description["matrices"].items()}
         content |= {k: np.array(v) for k, v in description.get("nonlinearity", {}).items()}
-    content |= {name: struct(getattr(design, name)) for name in ("guarantees", "optimum", "certificate", "options")}
-    content |= {name: np.array(getattr(plant, name), object) for name in ("states", "inputs", "outputs")}
+    content |= {
+        name: struct(getattr(design, name))
+        for name in ("guarantees", "optimum", "certificate", "options")
+    }
+    content |= {
+        name: np.array(getattr(plant, name), object) for name in ("states", "inputs", "outputs")
+    }
     content |= {"method": design.method, "notes": np.array(design.notes, object)}
     stream = io.BytesIO()
     savemat(stream, content, long_field_names=True)

@@ -39,9 +39,13 @@ def from_mapping(description: Any) -> ob.Plant | None:
     return ob.Plant(**matrices, **given | terms)
 
 
-def _checked(kind: str, table: Any, known: tuple[str, ...], required: tuple[str, ...] = ()) -> dict[str, Any]:
+def _checked(
+    kind: str, table: Any, known: tuple[str, ...], required: tuple[str, ...] = ()
+) -> dict[str, Any]:
     if not isinstance(table, Mapping):
-        raise ob.InputError(f"Expected a table with the keys {', '.join(known)}; found {table!r:.40}.")
+        raise ob.InputError(
+            f"Expected a table with the keys {', '.join(known)}; found {table!r:.40}."
+        )
     for key in table:
         if key not in known:
             error = ob.InputError.unknown(kind, key, known)
@@ -106,7 +110,10 @@ def read_toml(data: bytes) -> ob.Plant:
 def read_npz(data: bytes) -> ob.Plant:
     """Arrays named like the matrices. Pickled objects are never loaded."""
     try:
-        if sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(data)).infolist()) > MAX_ARRAY_BYTES:
+        if (
+            sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(data)).infolist())
+            > MAX_ARRAY_BYTES
+        ):
             raise ValueError(f"it unpacks to more than the limit of {MAX_ARRAY_BYTES >> 20} MiB")
         arrays = dict(np.load(io.BytesIO(data), allow_pickle=False))
     except Exception as error:  # a damaged archive fails in many ways
@@ -119,12 +126,19 @@ def read_mat(data: bytes) -> ob.Plant:
     from scipy.io import loadmat, whosmat
 
     try:
-        if 8 * sum(np.prod(shape, dtype=float) for _, shape, _ in whosmat(io.BytesIO(data))) > MAX_ARRAY_BYTES:
+        if (
+            8 * sum(np.prod(shape, dtype=float) for _, shape, _ in whosmat(io.BytesIO(data)))
+            > MAX_ARRAY_BYTES
+        ):
             raise ValueError(f"it unpacks to more than the limit of {MAX_ARRAY_BYTES >> 20} MiB")
         arrays = loadmat(io.BytesIO(data))
     except Exception as error:  # a damaged file fails in many ways
-        raise ob.InputError(f"This is not a readable .mat file (save it with -v7): {error}.") from None
-    structs = [v for v in arrays.values() if "A" in (getattr(getattr(v, "dtype", 0), "names", 0) or ())]
+        raise ob.InputError(
+            f"This is not a readable .mat file (save it with -v7): {error}."
+        ) from None
+    structs = [
+        v for v in arrays.values() if "A" in (getattr(getattr(v, "dtype", 0), "names", 0) or ())
+    ]
     if "A" not in arrays and len(structs) == 1 and structs[0].size == 1:
         arrays = {name: structs[0][name].item() for name in structs[0].dtype.names}
     return _from_arrays(arrays)
@@ -135,9 +149,17 @@ def _from_arrays(arrays: Mapping[str, Any]) -> ob.Plant:
     if missing := [name for name in "AC" if name not in arrays]:
         found = ", ".join(name for name in arrays if not name.startswith("__")) or "nothing"
         raise ob.InputError(f"The file has no matrix {missing[0]}; it holds {found}.")
-    given = {name: ob.as_array(name, arrays[name]) for name in (*MATRICES, "dt", "Ts", "lipschitz", "into", "of") if name in arrays}
+    given = {
+        name: ob.as_array(name, arrays[name])
+        for name in (*MATRICES, "dt", "Ts", "lipschitz", "into", "of")
+        if name in arrays
+    }
     given = {name: value for name, value in given.items() if value.size}
-    scalars = {name: ob.as_matrix(name, given[name], 1, 1).item() for name in ("dt", "Ts", "lipschitz") if name in given}
+    scalars = {
+        name: ob.as_matrix(name, given[name], 1, 1).item()
+        for name in ("dt", "Ts", "lipschitz")
+        if name in given
+    }
     if np.array_equal(given.get("D"), [[0]]):
         del given["D"]
     term = None

@@ -14,10 +14,16 @@ def adopt(system: Any) -> ob.Plant | None:
     if control is None or not isinstance(system, control.InputOutputSystem):
         return None
     if not isinstance(system, control.StateSpace):
-        raise ob.InputError("An observer estimates states, so give a StateSpace: use control.ss(system).")
+        raise ob.InputError(
+            "An observer estimates states, so give a StateSpace: use control.ss(system)."
+        )
     if system.dt is True:
         raise ob.InputError("The discrete-time system has no sample time. Give it a number as dt.")
-    names = {"states": system.state_labels, "inputs": system.input_labels, "outputs": system.output_labels}
+    names = {
+        "states": system.state_labels,
+        "inputs": system.input_labels,
+        "outputs": system.output_labels,
+    }
     return ob.Plant(system.A, system.C, system.B, system.D, dt=system.dt or None, **names)
 
 
@@ -32,13 +38,20 @@ def convert(design: ob.Design, name: str = "observer") -> Any:
     if shared := set(plant.outputs) & set(plant.inputs):
         raise ob.InputError(f"{min(shared)} names both an input and an output.")
     outputs = [_hatted(state) for state in plant.states]
-    labels = {"inputs": [*plant.outputs, *plant.inputs], "outputs": outputs, "name": name, "dt": plant.dt or 0}
+    labels = {
+        "inputs": [*plant.outputs, *plant.inputs],
+        "outputs": outputs,
+        "name": name,
+        "dt": plant.dt or 0,
+    }
 
     def update(_: float, state: Any, signals: Any, __: Any = None) -> Any:
         return observer.rate(np.asarray(state, float), *np.split(np.asarray(signals, float), [p]))
 
     def output(_: float, state: Any, signals: Any, __: Any = None) -> Any:
-        return observer.estimate(np.asarray(state, float), *np.split(np.asarray(signals, float), [p]))
+        return observer.estimate(
+            np.asarray(state, float), *np.split(np.asarray(signals, float), [p])
+        )
 
     if isinstance(observer, ob.ConstantGainObserver) and _is_linear(plant):
         # The responses to unit vectors are the matrices.
@@ -47,7 +60,9 @@ def convert(design: ob.Design, name: str = "observer") -> Any:
         C, D = np.hsplit(np.array([output(0, v[:n], v[n:]) for v in units]).T, [n])
         return control.ss(A, B, C, D, **labels)
     first = observer.start(plant.nominal_state, np.zeros(p), np.zeros(m))
-    return control.nlsys(update, output, states=len(first), params={"initial_state": first}, **labels)
+    return control.nlsys(
+        update, output, states=len(first), params={"initial_state": first}, **labels
+    )
 
 
 def _hatted(state: str) -> str:
@@ -68,7 +83,9 @@ def _is_linear(plant: ob.Plant) -> bool:
             if operation in ("x", "u", "number"):
                 degrees.append(int(operation != "number"))
             elif operation in ("add", "mul"):
-                degrees.append((max if operation == "add" else sum)([degrees[k] for k in arguments]))  # type: ignore[operator]
+                degrees.append(
+                    (max if operation == "add" else sum)([degrees[k] for k in arguments])
+                )  # type: ignore[operator]
             else:
                 degrees.append(2)
         zero = np.zeros(len(plant.states)), np.zeros(len(plant.inputs))

@@ -29,7 +29,10 @@ def write_sweep(sweep: ob.Sweep) -> bytes:
     rows = sweep.rows()
     columns = sweep_columns(rows)
     cells = [[row.get(key, "") for key in columns] for row in rows]
-    return _lines([inert(json.dumps(c) if isinstance(c, list) else c) for c in row] for row in [columns, *cells])
+    return _lines(
+        [inert(json.dumps(c) if isinstance(c, list) else c) for c in row]
+        for row in [columns, *cells]
+    )
 
 
 def estimate_chunks(states: Sequence[str], t: ob.Matrix, estimates: ob.Matrix) -> Iterator[bytes]:

@@ -43,7 +43,9 @@ def decoded(data: bytes, encoding: str | None = None) -> str:
         text = data.decode(encoding or "cp1252", errors="strict" if encoding else "replace")
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
-        raise ob.InputError(f"Line {line} is not valid {encoding}. Save the file as UTF-8.") from None
+        raise ob.InputError(
+            f"Line {line} is not valid {encoding}. Save the file as UTF-8."
+        ) from None
     except LookupError:
         raise ob.InputError(f"Unknown encoding {encoding!r}.") from None
     text = text.lstrip("\ufeff").rstrip("\x00\x1a")

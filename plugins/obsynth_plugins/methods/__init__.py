@@ -14,4 +14,14 @@ def obsynth_methods() -> list[ob.Method]:
     from obsynth_plugins.methods.stochastic import StochasticLipschitz
     from obsynth_plugins.methods.tradeoff import Tradeoff
 
-    return [Lipschitz(), Hinf(), Tradeoff(), Resilient(), StochasticLipschitz(), Kalman(), FilterLimit(), Extended(), Polytopic()]
+    return [
+        Lipschitz(),
+        Hinf(),
+        Tradeoff(),
+        Resilient(),
+        StochasticLipschitz(),
+        Kalman(),
+        FilterLimit(),
+        Extended(),
+        Polytopic(),
+    ]

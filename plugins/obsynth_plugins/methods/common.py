@@ -8,7 +8,12 @@ from typing import Any, Literal
 import numpy as np
 
 import obsynth as ob
-from obsynth_plugins.methods.error_system import System, error_output, require_detectable, require_stable
+from obsynth_plugins.methods.error_system import (
+    System,
+    error_output,
+    require_detectable,
+    require_stable,
+)
 from obsynth_plugins.methods.search.base import Point, Search
 from obsynth_plugins.methods.search.by_lmi import LMISearch
 from obsynth_plugins.methods.search.settle import under
@@ -24,7 +29,9 @@ class GainOptions:
 
 @dataclass(frozen=True)
 class DecayOptions(GainOptions):
-    decay: float = ob.option(0.0, "Guaranteed decay rate of the error, per unit of time.", at_least=0)
+    decay: float = ob.option(
+        0.0, "Guaranteed decay rate of the error, per unit of time.", at_least=0
+    )
 
 
 @dataclass(frozen=True)
@@ -71,7 +78,11 @@ class Task:
         return require_stable(plant.A - self.gain @ plant.C, decay, plant.dt)
 
     def candidate(
-        self, point: Point, guarantees: Mapping[str, float], certificate: Mapping[str, Any], *notes: str
+        self,
+        point: Point,
+        guarantees: Mapping[str, float],
+        certificate: Mapping[str, Any],
+        *notes: str,
     ) -> ob.Candidate:
         """A candidate that has passed the core's check, or a `CertificateError`."""
         gain = point.gain if self.gain is None else self.gain

@@ -55,12 +55,16 @@ def lyapunov(loop: Any, Q: Any, discrete: bool) -> Any:
     return symmetric(U @ X @ U.T) / scale * np.outer(d, d)
 
 
-def formulations(problem: Filtering, finish: Callable[[Any, Any], ob.Candidate]) -> list[ob.Formulation]:
+def formulations(
+    problem: Filtering, finish: Callable[[Any, Any], ob.Candidate]
+) -> list[ob.Formulation]:
     """Both ways to the covariance, each handing it and its gain to `finish`."""
     equation = ob.DiscreteRiccati if problem.discrete else ob.Riccati
     return [
         ob.Formulation("riccati", (equation,), lambda solve: finish(*_by_riccati(problem, solve))),
-        ob.Formulation("lmi", (ob.LMIOptimization,), lambda solve: finish(*_by_lmi(problem, solve))),
+        ob.Formulation(
+            "lmi", (ob.LMIOptimization,), lambda solve: finish(*_by_lmi(problem, solve))
+        ),
     ]
 
 
@@ -72,7 +76,9 @@ def _by_riccati(problem: Filtering, solve: ob.Solve) -> tuple[Any, Any]:
     whiten, I = np.linalg.inv(np.linalg.cholesky(R)), np.eye(len(A))
     C, S = whiten @ C, S @ whiten.T
     T, inverse, seen = aligned(C, Scales.of(driven_system(problem)).states) or (I, I, C)
-    X = solve(ob.Riccati(T @ (A - S @ C) @ inverse, seen.T @ seen, symmetric(T @ (Q - S @ S.T) @ T.T))).X
+    X = solve(
+        ob.Riccati(T @ (A - S @ C) @ inverse, seen.T @ seen, symmetric(T @ (Q - S @ S.T) @ T.T))
+    ).X
     return symmetric(inverse @ X @ inverse.T), (inverse @ (X @ seen.T) + S) @ whiten
 
 
@@ -106,15 +112,22 @@ def _by_lmi(problem: Filtering, solve: ob.Solve) -> tuple[Any, Any]:
         R = problem.innovation(X)
         reference = R + size * C @ C.T * problem.discrete
         whiten = np.linalg.inv(np.linalg.cholesky(reference))
-        corner = symmetric(T @ problem.growth(X, L) @ T.T) / size + spread(loop, change, problem.discrete)
+        corner = symmetric(T @ problem.growth(X, L) @ T.T) / size + spread(
+            loop, change, problem.discrete
+        )
         ahead = (problem.A @ X if problem.discrete else X) @ problem.C.T + problem.noise.cross
         side = T @ (ahead - L @ R) / size + (loop @ change if problem.discrete else change) @ C.T
         last = R + size * C @ change @ C.T if problem.discrete else R
         inequality = ob.block(
-            [[rows @ corner @ rows, size**0.5 * rows @ side @ whiten.T], [..., symmetric(whiten @ last @ whiten.T)]]
+            [
+                [rows @ corner @ rows, size**0.5 * rows @ side @ whiten.T],
+                [..., symmetric(whiten @ last @ whiten.T)],
+            ]
         )
         try:
-            best = ob.LMIOptimization(maximize=ob.trace(change), constraints=[symmetric(inequality) >> 0])
+            best = ob.LMIOptimization(
+                maximize=ob.trace(change), constraints=[symmetric(inequality) >> 0]
+            )
             step = size * solve(best)[change]
         except (ob.SolverError, ob.InfeasibleError, ob.UnboundedError) as error:
             if not attempt:

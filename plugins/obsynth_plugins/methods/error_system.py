@@ -93,7 +93,9 @@ class System:
 
     def inputs(self, weights: Any = None) -> tuple[Any, Any]:
         """Every channel's input, each times its weight, then `w`: into the state, and the output."""
-        pairs = zip(self.channels, [1.0] * len(self.channels) if weights is None else weights, strict=True)
+        pairs = zip(
+            self.channels, [1.0] * len(self.channels) if weights is None else weights, strict=True
+        )
         scaled = [(weight * c.into, weight * c.through) for c, weight in pairs]
         B, D = zip(*scaled, (self.Bw, self.Dw), strict=True)
         return np.hstack(B), np.hstack(D)
@@ -133,7 +135,9 @@ def lipschitz_term(plant: ob.Plant) -> ob.Lipschitz | None:
     return ob.Lipschitz(1.0, term.into, term.Cf)
 
 
-def output_channels(plant: ob.Plant, exact: Callable[[Any], Any] = np.asarray) -> tuple[Channel, ...]:
+def output_channels(
+    plant: ob.Plant, exact: Callable[[Any], Any] = np.asarray
+) -> tuple[Channel, ...]:
     """The nonlinearity of the output, if there is one."""
     term = plant.output_nonlinearity
     if term is None or not term.constant:

@@ -16,7 +16,13 @@ import numpy as np
 
 import obsynth as ob
 from obsynth_plugins.methods.error_system import require_continuous
-from obsynth_plugins.methods.noise import Noise, NoiseOptions, noise_of, require_noisy_outputs, symmetric
+from obsynth_plugins.methods.noise import (
+    Noise,
+    NoiseOptions,
+    noise_of,
+    require_noisy_outputs,
+    symmetric,
+)
 from obsynth_plugins.methods.riccati_observer import RiccatiObserver
 
 MAX_CORNER_ENTRIES = 8  # further varying entries are covered by their norm
@@ -30,7 +36,9 @@ class NoGuarantee(Exception):
 
 @dataclass(frozen=True)
 class Options(NoiseOptions):
-    initial_covariance: ob.Matrix | None = ob.option(None, "The covariance at the start. Default 1.")
+    initial_covariance: ob.Matrix | None = ob.option(
+        None, "The covariance at the start. Default 1."
+    )
 
 
 @dataclass(frozen=True)
@@ -87,13 +95,17 @@ def _probe_detectability(plant: ob.Plant) -> None:
     n, (low, high) = len(plant.states), plant.model.region.T
     finite = np.isfinite(low) & np.isfinite(high)
     shares = np.random.default_rng(0).random((PROBES, len(low)))
-    points = np.where(finite, np.nan_to_num(low) * (1 - shares) + np.nan_to_num(high) * shares, 8 * shares - 4)
+    points = np.where(
+        finite, np.nan_to_num(low) * (1 - shares) + np.nan_to_num(high) * shares, 8 * shares - 4
+    )
     for point in points.clip(low, high):
         J = plant.model.jacobians(point[:n], point[n:])
         if np.isfinite(J).all():
             unseen = np.linalg.svd(J[n:])[2][np.linalg.matrix_rank(J[n:]) :]
             if len(unseen) and np.linalg.eigvalsh(unseen @ symmetric(J[:n]) @ unseen.T)[-1] >= 0:
-                raise NoGuarantee("uniform detectability (3.3) fails: an unseen error does not shrink")
+                raise NoGuarantee(
+                    "uniform detectability (3.3) fails: an unseen error does not shrink"
+                )
 
 
 def _norm(matrix: Any) -> float:
@@ -130,7 +142,9 @@ def _best_injection(data: Data, solve: ob.Solve) -> dict[str, Any]:
         found = np.reshape(solve(ob.LMIOptimization(q, constraints))[Lambda], (n, p))
     except (ob.InfeasibleError, ob.SolverError):
         return {}
-    excess = max(np.linalg.eigvalsh(M)[-1] for M in _detectability(data, whiten, found, 0.0, _norm(found)))
+    excess = max(
+        np.linalg.eigvalsh(M)[-1] for M in _detectability(data, whiten, found, 0.0, _norm(found))
+    )
     alpha0 = -excess - ROUNDING * (rate + _norm(found) * seen)
     return {"Lambda": found, "alpha0": alpha0} if alpha0 > 0 else {}
 
@@ -149,7 +163,9 @@ def _levels(data: Data, injection: Mapping[str, Any]) -> dict[str, float]:
     centre = np.mean([Dh for _, Dh in data.corners], axis=0)
     if len(centre) >= centre.shape[1]:  # Corollary 3.1: H of full rank needs no Λ
         U, _, Vt = np.linalg.svd(whiten @ centre, full_matrices=False)
-        weakest = -data.largest(lambda _, Dh: -np.linalg.eigvalsh(symmetric(Vt.T @ U.T @ whiten @ Dh))[0], R2**0.5 * dC)
+        weakest = -data.largest(
+            lambda _, Dh: -np.linalg.eigvalsh(symmetric(Vt.T @ U.T @ whiten @ Dh))[0], R2**0.5 * dC
+        )
         if weakest > 0:
             b = data.largest(lambda A, _: np.linalg.eigvalsh(symmetric(A))[-1], dA)
             bounds.append(_root(b, weakest**2, N2))
@@ -161,7 +177,9 @@ def _levels(data: Data, injection: Mapping[str, Any]) -> dict[str, float]:
     delta = r0 / q**2 - (4 * p * Df if D2f else 0.0) - (4 * R2 * Dh**2 if D2h else 0.0)
     rho = r0 / (q**2 * math.sqrt(P0) * bend) if bend else math.inf
     found = {"p": p, "q": q, "rho": rho, "local_decay": r0 / (2 * p * q**2), "delta": delta}
-    return {name: float(value) for name, value in (found | {"overshoot": math.sqrt(q * P0)}).items()}
+    return {
+        name: float(value) for name, value in (found | {"overshoot": math.sqrt(q * P0)}).items()
+    }
 
 
 def _root(growth: float, quadratic: float, source: float) -> float:
@@ -201,12 +219,19 @@ class Extended:
         try:
             data, injection = _data(plant, claim.options), {}
             if "Lambda" in stored:
-                Lambda = np.reshape([float(stored["Lambda"][i, j]) for i, j in np.ndindex(first.shape)], first.shape)
+                Lambda = np.reshape(
+                    [float(stored["Lambda"][i, j]) for i, j in np.ndindex(first.shape)], first.shape
+                )
                 injection = {"Lambda": Lambda, "alpha0": float(stored["alpha0"])}
                 size = _norm(Lambda) * (1 + 1e-13)
-                matrices = _detectability(data, _whitening(data), stored["Lambda"], stored["alpha0"], size)
+                matrices = _detectability(
+                    data, _whitening(data), stored["Lambda"], stored["alpha0"], size
+                )
                 found["alpha0"] = ob.positive_definite(stored["alpha0"])
-                found |= {f"detectability at corner {k + 1}": ob.negative_definite(M) for k, M in enumerate(matrices)}
+                found |= {
+                    f"detectability at corner {k + 1}": ob.negative_definite(M)
+                    for k, M in enumerate(matrices)
+                }
             proved = _promises(_levels(data, injection))
         except NoGuarantee as reason:
             raise ob.CertificateError(f"The theorem does not apply: {reason}.") from None
@@ -223,7 +248,10 @@ class Extended:
         promised = design.guarantees
         if not promised:
             return None
-        start, room = design.details["overshoot"] * initial_error, 1 - initial_error / promised["radius"]
+        start, room = (
+            design.details["overshoot"] * initial_error,
+            1 - initial_error / promised["radius"],
+        )
         with np.errstate(divide="ignore", invalid="ignore"):
             bound = np.where(room > 0, start * np.exp(-promised["decay"] * t) / room, np.inf)
         if "global_decay" in promised:
@@ -250,4 +278,6 @@ def _design(plant: ob.Plant, options: Options, solve: ob.Solve) -> ob.Candidate:
     if "global_decay" in promised:
         notes += ("δ is positive, so the error decays from any start, at the rate global_decay.",)  # type: ignore[assignment]
     details = {name: min(value, UNLIMITED) for name, value in levels.items()}
-    return ob.Candidate(gain, promised, injection, optimum={"q": levels["q"]}, notes=notes, details=details)
+    return ob.Candidate(
+        gain, promised, injection, optimum={"q": levels["q"]}, notes=notes, details=details
+    )

@@ -28,10 +28,14 @@ class Options(FormOptions):
     l2_gain: float | None = ob.option(None, "Meet this level, and optimise nothing.", above=0)
 
 
-def system_of(plant: ob.Plant, options: Any, decay: Any, constant: Any, exact: Callable[[Any], Any]) -> System:
+def system_of(
+    plant: ob.Plant, options: Any, decay: Any, constant: Any, exact: Callable[[Any], Any]
+) -> System:
     """The error system of either form, for a nonlinearity with this constant."""
     if options.form == "published":
-        return disturbed(published.system_of(plant, options, decay, exact), plant, options.Cz, exact)
+        return disturbed(
+            published.system_of(plant, options, decay, exact), plant, options.Cz, exact
+        )
     own = lipschitz.own_channel(plant, options)
     channels = (own._replace(of=exact(own.of), constant=constant),) if float(constant) else ()
     system = disturbed(System.of(plant, decay, exact), plant, options.Cz, exact)
@@ -69,7 +73,9 @@ def certificate(point: Point) -> dict[str, Any]:
 
 def published_search(task: Task, solve: ob.Solve, constant: float) -> LMISearch:
     """Theorem 3."""
-    system = task.open(system_of(task.plant, task.options, task.options.decay, constant, np.asarray))
+    system = task.open(
+        system_of(task.plant, task.options, task.options.decay, constant, np.asarray)
+    )
     theorem = published_inequalities(task.plant, task.options)
 
     def inequalities(system: System, unknowns: Mapping[str, Any]) -> Any:
@@ -120,7 +126,9 @@ class Hinf(GainMethod):
 
             return tight.formulations(plant, system, task.max_gain, run_tight)
         if not constant:
-            raise ob.InputError("The published Theorem 3 needs a positive constant: give lipschitz.")
+            raise ob.InputError(
+                "The published Theorem 3 needs a positive constant: give lipschitz."
+            )
 
         def run(solve: ob.Solve) -> ob.Candidate:
             search = published_search(task, solve, constant)
@@ -139,4 +147,6 @@ class Hinf(GainMethod):
             promised = {"l2_gain": level, "lipschitz": constant, "decay": options.decay}
             return task.candidate(point, promised, certificate(point), *notes)
 
-        return settle(search, Request(L2_GAIN, options.slack, task.max_gain, finish, why, options.l2_gain))
+        return settle(
+            search, Request(L2_GAIN, options.slack, task.max_gain, finish, why, options.l2_gain)
+        )

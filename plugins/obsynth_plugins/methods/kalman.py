@@ -15,7 +15,12 @@ import numpy as np
 import obsynth as ob
 from obsynth_plugins.methods import covariance
 from obsynth_plugins.methods.covariance import Filtering, lyapunov, spread
-from obsynth_plugins.methods.error_system import decay_of, require_detectable, require_stable, shift_for
+from obsynth_plugins.methods.error_system import (
+    decay_of,
+    require_detectable,
+    require_stable,
+    shift_for,
+)
 from obsynth_plugins.methods.noise import NoiseOptions, covariances, noise_of, require_noisy_outputs
 from obsynth_plugins.methods.riccati_observer import RiccatiObserver
 
@@ -31,19 +36,24 @@ VARIANCE_MARGINS = (1e-11, 1e-9, 1e-7, 1e-5, 1e-3, 1e-2)
 @dataclass(frozen=True)
 class KalmanOptions(NoiseOptions):
     update: Literal["predictor", "filter"] = ob.option(
-        "predictor", "In discrete time: the gain that predicts the next state, or corrects this one."
+        "predictor",
+        "In discrete time: the gain that predicts the next state, or corrects this one.",
     )
 
 
 @dataclass(frozen=True)
 class LimitOptions(NoiseOptions):
-    decay: float = ob.option(0.0, "The least decay rate of the error, per unit of time.", at_least=0)
+    decay: float = ob.option(
+        0.0, "The least decay rate of the error, per unit of time.", at_least=0
+    )
     initial_covariance: ob.Matrix | None = ob.option(
         None, "Start the Riccati differential equation here, for a gain that varies in time."
     )
 
 
-def filtering(plant: ob.Plant, options: NoiseOptions, exact: Callable[[Any], Any] = np.asarray) -> Filtering:
+def filtering(
+    plant: ob.Plant, options: NoiseOptions, exact: Callable[[Any], Any] = np.asarray
+) -> Filtering:
     """The linearisation under the options' noise."""
     A, C = plant.model.linearisation()
     return Filtering(exact(A), exact(C), noise_of(plant, options, exact), plant.dt is not None)
@@ -103,7 +113,9 @@ def _require_excited(problem: Filtering) -> None:
         )
 
 
-def _offer(plant: ob.Plant, problem: Filtering, decay: float, finish: Callable[[Any, Any], ob.Candidate]) -> list[ob.Formulation]:
+def _offer(
+    plant: ob.Plant, problem: Filtering, decay: float, finish: Callable[[Any, Any], ob.Candidate]
+) -> list[ob.Formulation]:
     if not problem.discrete:
         require_noisy_outputs(problem.noise)
 
@@ -129,6 +141,7 @@ class Kalman:
             L = problem.A @ claim.gain + claim.certificate["noise gain"]
         return {
             **_decay_conditions(claim, L),
+            "symmetry of X": X == X.T,
             "covariance": ob.negative_definite(problem.growth(X, L)),
             "variance": claim.guarantees["error_variance"] >= ob.trace(error),
         }
@@ -144,15 +157,21 @@ class Kalman:
                 gain = corrector if _corrects(plant, options) else predictor
             found = self._analyse(plant, options, gain, predictor)
             optimum = {"error_variance": _variance(plant, options, problem, X, gain)}
-            return replace(found, optimum=optimum, details=details, unique=("error_variance", "gain"))
+            return replace(
+                found, optimum=optimum, details=details, unique=("error_variance", "gain")
+            )
 
         return _offer(plant, problem, 0.0, finish)
 
-    def analyses(self, plant: ob.Plant, options: KalmanOptions, gain: ob.Matrix) -> Sequence[ob.Formulation]:
+    def analyses(
+        self, plant: ob.Plant, options: KalmanOptions, gain: ob.Matrix
+    ) -> Sequence[ob.Formulation]:
         A, C = plant.model.linearisation()
         predictor = A @ gain if _corrects(plant, options) else gain
         require_stable(A - predictor @ C, 0.0, plant.dt)
-        return [ob.Formulation("lyapunov", (), lambda _: self._analyse(plant, options, gain, predictor))]
+        return [
+            ob.Formulation("lyapunov", (), lambda _: self._analyse(plant, options, gain, predictor))
+        ]
 
     def observer(self, design: ob.Design) -> ob.Observer:
         gain, update = design.gain, None
@@ -170,7 +189,9 @@ class Kalman:
         X = lyapunov(loop, problem.noise.after(L), problem.discrete)
         X = X + lyapunov(loop, problem.growth(X, L), problem.discrete)
         extra = {"noise gain": L - problem.A @ gain} if _corrects(plant, options) else {}
-        room = _evenly_strict(loop, problem.discrete, X + np.diag(problem.noise.after(L).diagonal()) * 1e-12)
+        room = _evenly_strict(
+            loop, problem.discrete, X + np.diag(problem.noise.after(L).diagonal()) * 1e-12
+        )
         room *= (abs(np.trace(X)) or 1e-200) / np.trace(room)
 
         def candidate(decay: float, P: Any, margin: float) -> ob.Candidate:
@@ -180,14 +201,18 @@ class Kalman:
             return ob.Candidate(gain, promised, {"P": P, "X": bound, **extra}, notes=_notes(plant))
 
         pairs = _decay_certificates(plant, L, 0.0)
-        return _certified(self, plant, options, (candidate(*pair, m) for pair in pairs for m in VARIANCE_MARGINS))
+        return _certified(
+            self, plant, options, (candidate(*pair, m) for pair in pairs for m in VARIANCE_MARGINS)
+        )
 
 
 def _corrects(plant: ob.Plant, options: KalmanOptions) -> bool:
     return plant.dt is not None and options.update == "filter"
 
 
-def _variance(plant: ob.Plant, options: KalmanOptions, problem: Filtering, X: Any, gain: Any) -> float:
+def _variance(
+    plant: ob.Plant, options: KalmanOptions, problem: Filtering, X: Any, gain: Any
+) -> float:
     if not _corrects(plant, options):
         return float(np.trace(X))
     keep = np.eye(len(X)) - gain @ problem.C
@@ -227,7 +252,9 @@ class FilterLimit:
 
         return _offer(plant, problem, options.decay, finish)
 
-    def analyses(self, plant: ob.Plant, options: LimitOptions, gain: ob.Matrix) -> Sequence[ob.Formulation]:
+    def analyses(
+        self, plant: ob.Plant, options: LimitOptions, gain: ob.Matrix
+    ) -> Sequence[ob.Formulation]:
         if options.initial_covariance is not None:
             raise ob.InputError("A given gain is constant, so initial_covariance does not apply.")
         A, C = plant.model.linearisation()
@@ -238,13 +265,17 @@ class FilterLimit:
         plant, options = design.plant, design.settings
         if options.initial_covariance is None:
             return _constant_observer(plant, design.gain)
-        return RiccatiObserver(plant, noise_of(plant, options), self._initial(plant, options), options.decay)
+        return RiccatiObserver(
+            plant, noise_of(plant, options), self._initial(plant, options), options.decay
+        )
 
     def envelope(self, design: ob.Design, t: Any, initial_error: Any) -> Any:
         return NotImplemented if design.settings.initial_covariance is None else None
 
     def _initial(self, plant: ob.Plant, options: LimitOptions) -> ob.Matrix:
-        return ob.as_covariance("initial_covariance", options.initial_covariance, len(plant.states), definite=True)
+        return ob.as_covariance(
+            "initial_covariance", options.initial_covariance, len(plant.states), definite=True
+        )
 
     def _analyse(self, plant: ob.Plant, options: LimitOptions, gain: Any) -> ob.Candidate:
         candidates = (

@@ -21,7 +21,9 @@ ADVICE = "The method 'polytopic' bounds each slope on its own, and often succeed
 
 @dataclass(frozen=True)
 class Options(FormOptions):
-    lipschitz: float | None = ob.option(None, "Tolerate this constant, and optimise nothing.", above=0)
+    lipschitz: float | None = ob.option(
+        None, "Tolerate this constant, and optimise nothing.", above=0
+    )
 
 
 def own_channel(plant: ob.Plant, options: Any) -> Channel:
@@ -30,7 +32,9 @@ def own_channel(plant: ob.Plant, options: Any) -> Channel:
     term = term or ob.Lipschitz(0.0, np.linalg.inv(T), T)
     if not (term.into.any() and term.of.any()):
         raise ob.InputError("The nonlinearity's into and of must not be zero.")
-    return Channel(term.into, np.zeros((len(plant.outputs), term.into.shape[1])), term.of, term.constant)
+    return Channel(
+        term.into, np.zeros((len(plant.outputs), term.into.shape[1])), term.of, term.constant
+    )
 
 
 def own_constant(plant: ob.Plant, options: Any) -> float:
@@ -44,7 +48,9 @@ def tight_system(plant: ob.Plant, options: Any, decay: Any, exact: Callable[[Any
     """The nonlinearity as the disturbance: a constant γ is tolerated if the L2 gain is 1/γ."""
     into, through, of, _ = own_channel(plant, options)
     linear = System.of(plant, decay, exact)
-    return replace(linear, Bw=into, Dw=through, Cz=exact(of), channels=output_channels(plant, exact))
+    return replace(
+        linear, Bw=into, Dw=through, Cz=exact(of), channels=output_channels(plant, exact)
+    )
 
 
 def too_steep(task: Task, constant: float, best: float) -> str:
@@ -89,7 +95,9 @@ def _published_guess(system: System, frame: Any) -> dict[str, float]:
 
 def published_search(task: Task, solve: ob.Solve) -> LMISearch:
     """Theorem 2."""
-    system = task.open(published.system_of(task.plant, task.options, task.options.decay, np.asarray))
+    system = task.open(
+        published.system_of(task.plant, task.options, task.options.decay, np.asarray)
+    )
     return LMISearch(Theorem(system, _published, _published_guess), solve, task.max_gain)
 
 
@@ -147,5 +155,7 @@ class Lipschitz(GainMethod):
         wanted = options.lipschitz and max(options.lipschitz, own)
         needed = wanted or own or None
         shortfall = partial(too_steep, task, needed or 0.0)
-        request = Request(goal, options.slack, task.max_gain, finish, why, wanted, needed, shortfall)
+        request = Request(
+            goal, options.slack, task.max_gain, finish, why, wanted, needed, shortfall
+        )
         return settle(search, request)

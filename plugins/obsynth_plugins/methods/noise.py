@@ -12,10 +12,12 @@ import obsynth as ob
 @dataclass(frozen=True)
 class NoiseOptions:
     process_noise: ob.Matrix | None = ob.option(
-        None, "Covariance of the disturbances w, or of noise on each state if there are none. Default 1."
+        None,
+        "Covariance of the disturbances w, or of noise on each state if there are none. Default 1.",
     )
     sensor_noise: ob.Matrix | None = ob.option(
-        None, "Covariance of further noise on y. Default 1 on outputs that w does not reach, else 0."
+        None,
+        "Covariance of further noise on y. Default 1 on outputs that w does not reach, else 0.",
     )
 
 
@@ -39,12 +41,16 @@ def covariances(plant: ob.Plant, options: NoiseOptions) -> dict[str, ob.Matrix]:
     if sensor is None:
         sensor = 1.0 * ~plant.Dw.any(axis=1)
     return {
-        "process_noise": ob.as_covariance("process_noise", 1.0 if process is None else process, size),
+        "process_noise": ob.as_covariance(
+            "process_noise", 1.0 if process is None else process, size
+        ),
         "sensor_noise": ob.as_covariance("sensor_noise", sensor, p),
     }
 
 
-def noise_of(plant: ob.Plant, options: NoiseOptions, exact: Callable[[Any], Any] = np.asarray) -> Noise:
+def noise_of(
+    plant: ob.Plant, options: NoiseOptions, exact: Callable[[Any], Any] = np.asarray
+) -> Noise:
     """The noise as the state and the output receive it."""
     n, p = len(plant.states), len(plant.outputs)
     Bw, Dw = (plant.Bw, plant.Dw) if plant.disturbances else (np.eye(n), np.zeros((p, n)))

@@ -31,7 +31,9 @@ def theorems_1_and_2(system: System, unknowns: Mapping[str, Any]) -> dict[str, o
     }
 
 
-def theorems_3_and_4(system: System, unknowns: Mapping[str, Any], room: float) -> dict[str, ob.Constraint]:
+def theorems_3_and_4(
+    system: System, unknowns: Mapping[str, Any], room: float
+) -> dict[str, ob.Constraint]:
     """Decay and the L2 gain `√ζ`, where `room` is `1 − ‖Cz‖²`. Theorem 3 has `ξ` given."""
     P, Y, alpha, xi, zeta = (unknowns[name] for name in ("P", "Y", "alpha", "xi", "zeta"))
     E, Cz, (n, q) = system.norm, system.Cz, system.Bw.shape
@@ -85,7 +87,9 @@ def own_constant(plant: ob.Plant, options: Any) -> float:
         return 0.0
     T = transform_of(plant, options)
     norms = np.linalg.norm(T @ term.into, 2) * np.linalg.norm(term.of @ np.linalg.inv(T), 2)
-    return float(term.constant * norms * (1 + 1e-14 * np.linalg.cond(T / abs(T).max(axis=1)[:, None])))
+    return float(
+        term.constant * norms * (1 + 1e-14 * np.linalg.cond(T / abs(T).max(axis=1)[:, None]))
+    )
 
 
 def room_of(plant: ob.Plant, options: Any, Cz: ob.Matrix) -> float:

@@ -58,7 +58,9 @@ class Options(GainOptions):
         for key in sorted({key for keys in LEVELS.values() for key in keys}):
             allowed = key in LEVELS[self.criterion] and self.criterion != "passive"
             if getattr(self, key) is not None and not allowed:
-                fitting = [name for name, keys in LEVELS.items() if key in keys and name != "passive"]
+                fitting = [
+                    name for name, keys in LEVELS.items() if key in keys and name != "passive"
+                ]
                 raise ob.InputError(f"{key} needs criterion {' or '.join(fitting)}.")
 
     def perturbations(self, plant: ob.Plant) -> list[ob.Matrix]:
@@ -104,11 +106,15 @@ class Setting:
             total = total + delta * (z.T @ z) + epsilon * (w.T @ w) - (z.T @ w + w.T @ z) / 2
         for G, *_ in system.channels:
             gamma, cone = unknowns["multiplier"], system.Cf @ e + self.Df @ w
-            total = ob.block([[total + gamma * (cone.T @ cone), e.T @ P @ G], [..., -gamma * np.eye(G.shape[1])]])
+            total = ob.block(
+                [[total + gamma * (cone.T @ cone), e.T @ P @ G], [..., -gamma * np.eye(G.shape[1])]]
+            )
         return found | {"dissipation": ob.negative_definite(total)}
 
 
-def setting_of(plant: ob.Plant, options: Options, exact: Callable[[Any], Any]) -> tuple[System, Setting]:
+def setting_of(
+    plant: ob.Plant, options: Options, exact: Callable[[Any], Any]
+) -> tuple[System, Setting]:
     """The checked data of the theorem."""
     require_continuous(plant, "The method 'resilient'")
     if plant.output_nonlinearity is not None:
@@ -119,7 +125,9 @@ def setting_of(plant: ob.Plant, options: Options, exact: Callable[[Any], Any]) -
     Dz = np.zeros((len(Cz), q))
     if options.criterion not in UNDISTURBED:
         if not q:
-            raise ob.InputError(f"The criterion '{options.criterion}' needs a plant with a disturbance.")
+            raise ob.InputError(
+                f"The criterion '{options.criterion}' needs a plant with a disturbance."
+            )
         system = replace(system, Bw=plant.Bw, Dw=plant.Dw)
         Dz = Dz if options.Dz is None else ob.as_matrix("Dz", options.Dz, len(Cz), q)
         if options.criterion != "hinf" and (len(Cz) != q or np.linalg.eigvalsh(Dz + Dz.T)[0] <= 0):
@@ -127,7 +135,9 @@ def setting_of(plant: ob.Plant, options: Options, exact: Callable[[Any], Any]) -
                 f"Passivity needs z and w of one size (found {len(Cz)} and {q}), and Dz + Dz' "
                 "positive definite. Give Cz and Dz."
             )
-    jitters = tuple((exact(K) @ plant.C, exact(K) @ system.Dw) for K in options.perturbations(plant))
+    jitters = tuple(
+        (exact(K) @ plant.C, exact(K) @ system.Dw) for K in options.perturbations(plant)
+    )
     system, term, Df = replace(system, jitters=jitters), plant.nonlinearity, None
     if term is not None:
         conic = isinstance(term, ob.Conic)
@@ -166,7 +176,9 @@ class Resilient(GainMethod):
 
     def plan(self, task: Task) -> Sequence[ob.Formulation]:
         system, setting = setting_of(task.plant, task.options, np.asarray)
-        return [ob.Formulation("lmi", (ob.LMIOptimization,), partial(_design, task, system, setting))]
+        return [
+            ob.Formulation("lmi", (ob.LMIOptimization,), partial(_design, task, system, setting))
+        ]
 
 
 def _design(task: Task, system: System, setting: Setting, solve: ob.Solve) -> ob.Candidate:
@@ -198,20 +210,28 @@ def _design(task: Task, system: System, setting: Setting, solve: ob.Solve) -> ob
         return sizes
 
     objective = {"level": -1.0 if passivity else 1.0}
-    search = LMISearch(Theorem(task.open(system), inequalities, guess, objective), solve, task.max_gain)
+    search = LMISearch(
+        Theorem(task.open(system), inequalities, guess, objective), solve, task.max_gain
+    )
 
     def finish(point: Point, level: float) -> ob.Candidate:
         level = 0.0 if options.criterion == "passive" else level
         multiplier = {k: v for k, v in {**point.scalars, **fixed}.items() if k == "multiplier"}
-        return task.candidate(point, given | dict.fromkeys(free, level), {"P": point.P, **multiplier})
+        return task.candidate(
+            point, given | dict.fromkeys(free, level), {"P": point.P, **multiplier}
+        )
 
     def shortfall(best: float) -> str:
-        return f"The error system is not passive for {task.scope}: the best {goal.key} is {best:.6g}."
+        return (
+            f"The error system is not passive for {task.scope}: the best {goal.key} is {best:.6g}."
+        )
 
     why = partial(task.refute, search, "Lower the gain's noise or the levels, or raise max_gain.")
     slack = 1.0 if options.criterion == "passive" else options.slack
     wanted, needed = getattr(options, free[0]), 0.0 if passivity else None
-    found = settle(search, Request(goal, slack, task.max_gain, finish, why, wanted, needed, shortfall))
+    found = settle(
+        search, Request(goal, slack, task.max_gain, finish, why, wanted, needed, shortfall)
+    )
     if options.criterion == "passive" or not found.optimum:
         return replace(found, optimum={})
     return replace(found, optimum=dict.fromkeys(free, found.optimum[goal.key]))

@@ -16,7 +16,9 @@ class RiccatiObserver(ob.Observer):
     with the variance `V / Δt` and in Joseph's form, which keeps `Q` symmetric and positive.
     """
 
-    def __init__(self, plant: ob.Plant, noise: Noise, initial: ob.Matrix, decay: float = 0.0) -> None:
+    def __init__(
+        self, plant: ob.Plant, noise: Noise, initial: ob.Matrix, decay: float = 0.0
+    ) -> None:
         super().__init__(plant)
         self.noise, self.initial, self.decay = noise, initial, decay
         self.region = plant.model.region[: len(initial)]
@@ -27,7 +29,11 @@ class RiccatiObserver(ob.Observer):
     @property
     def covariance(self) -> ob.Matrix:
         """`Q` after the last sample."""
-        return self.initial if self.state is None else self.state[self._n :].reshape(self._n, -1).copy()
+        return (
+            self.initial
+            if self.state is None
+            else self.state[self._n :].reshape(self._n, -1).copy()
+        )
 
     def start(self, x0: ob.Matrix, y: ob.Matrix, u: ob.Matrix) -> ob.Matrix:
         return np.concatenate([x0, np.multiply.outer(self.initial.ravel(), np.ones(x0.shape[1:]))])
@@ -38,7 +44,10 @@ class RiccatiObserver(ob.Observer):
         inside = x.T.clip(self._low, self._high).T
         jacobians = np.moveaxis(self.plant.model.jacobians(inside, u), (0, 1), (-2, -1))
         beyond = (jacobians @ (x - inside).T[..., None])[..., 0].T
-        f, h = self.plant.model.f(inside, u) + beyond[:n], self.plant.model.h(inside, u) + beyond[n:]
+        f, h = (
+            self.plant.model.f(inside, u) + beyond[:n],
+            self.plant.model.h(inside, u) + beyond[n:],
+        )
         A, C = jacobians[..., :n, :], jacobians[..., n:, :]
         seen = ~np.isnan(y).reshape(len(y), -1).any(axis=1)
         C, V, S, innovation = C[..., seen, :], V[np.ix_(seen, seen)], S[:, seen], (y - h)[seen]
@@ -94,7 +103,10 @@ class RiccatiObserver(ob.Observer):
             inside = np.minimum(np.maximum(x + step, self._low), self._high)
             bend = model.f(inside, u) - f - A.dot(inside - x)
             x = x + step + (h / 3) * bend
-            flow, half = (I + h * A.dot(mean)) * math.exp(self.decay * h), (h / 2) * self.noise.state
+            flow, half = (
+                (I + h * A.dot(mean)) * math.exp(self.decay * h),
+                (h / 2) * self.noise.state,
+            )
             Q = flow.dot(Q + half).dot(flow.T) + half
             if count == 1:
                 return x, Q

@@ -67,7 +67,10 @@ def _guess(system: System, frame: Frame) -> dict[str, float]:
     sizes = {"P": size, "level": size * frame.cost_of(system.Bw, system.Dw)}
     for k, c in enumerate(system.channels):
         # Between what the channel's input demands and what its output can afford.
-        demanded, afforded = frame.cost_of(c.into, c.through), 1 / frame.weight_of(c.constant * c.of)
+        demanded, afforded = (
+            frame.cost_of(c.into, c.through),
+            1 / frame.weight_of(c.constant * c.of),
+        )
         sizes[f"multiplier {k + 1}"] = size * (demanded * afforded) ** 0.5
     return sizes
 

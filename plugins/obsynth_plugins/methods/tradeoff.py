@@ -54,7 +54,9 @@ class Tradeoff(GainMethod):
         system = task.open(hinf.system_of(plant, options, options.decay, 1.0, np.asarray))
         if options.form == "published":
             theorem = _theorem_4(task, system)
-            return [ob.Formulation("lmi", (ob.Scalarization,), lambda s: _published(task, theorem, s))]
+            return [
+                ob.Formulation("lmi", (ob.Scalarization,), lambda s: _published(task, theorem, s))
+            ]
         return tight.formulations(plant, system, task.max_gain, partial(_tight, task))
 
 
@@ -134,13 +136,21 @@ def _part(task: Task, method: GainMethod, name: str, solve: ob.Solve, **own: Any
     return next(f for f in offered if f.name == name).run(solve)
 
 
-def _designed(task: Task, name: str, solve: ob.Solve, front: Front | None, constant: float | None = None) -> ob.Candidate:
+def _designed(
+    task: Task, name: str, solve: ob.Solve, front: Front | None, constant: float | None = None
+) -> ob.Candidate:
     """Design a little inside the front, so that the objective stays within `slack`."""
     options = task.options
-    slack = 0.7 * ATTAINED if task.max_gain is not None or task.gain is not None else 0.9 * options.slack
+    slack = (
+        0.7 * ATTAINED
+        if task.max_gain is not None or task.gain is not None
+        else 0.9 * options.slack
+    )
     if constant is None:
         constant = front[0] / (1 + slack) if front else 0.0
-    found = _part(task, hinf.Hinf(), name, solve, lipschitz=constant, slack=math.sqrt(1 + slack) - 1)
+    found = _part(
+        task, hinf.Hinf(), name, solve, lipschitz=constant, slack=math.sqrt(1 + slack) - 1
+    )
     promised = _promised(task, found.guarantees["lipschitz"], found.guarantees["l2_gain"])
     if front and options.weight == 1:
         front = front[0], found.optimum.get("l2_gain", promised["l2_gain"])
@@ -149,14 +159,23 @@ def _designed(task: Task, name: str, solve: ob.Solve, front: Front | None, const
 
 def _promised(task: Task, constant: float, l2_gain: float) -> dict[str, float]:
     total = objective(task.options.weight, constant, l2_gain) * (1 + 1e-14)
-    return {"lipschitz": constant, "l2_gain": l2_gain, "objective": total, "decay": task.options.decay}
+    return {
+        "lipschitz": constant,
+        "l2_gain": l2_gain,
+        "objective": total,
+        "decay": task.options.decay,
+    }
 
 
 def _with_optimum(task: Task, found: ob.Candidate, front: Front | None) -> ob.Candidate:
     """Only the objective is sharply determined: the front is flat at its optimum."""
     best = objective(task.options.weight, *front) if front else 0.0
-    if not front or not best <= found.guarantees["objective"] * (1 + ATTAINED) <= best * (1 + task.options.slack + ATTAINED):
-        note = "The objective has no optimum that a finite gain comes near; a default limit applies."
+    if not front or not best <= found.guarantees["objective"] * (1 + ATTAINED) <= best * (
+        1 + task.options.slack + ATTAINED
+    ):
+        note = (
+            "The objective has no optimum that a finite gain comes near; a default limit applies."
+        )
         return replace(found, notes=(*found.notes, note))
     optimum = {"objective": best, "lipschitz": front[0], "l2_gain": front[1]}
     return replace(found, optimum=optimum, unique=("objective",))

@@ -21,14 +21,22 @@ GAIN_FACTORS = (0.1, 0.3, 0.6, 1.5, 3.0, 10.0)
 @cache
 def _templates() -> Environment:
     loader = PackageLoader(__package__)
-    templates = Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True)
-    templates.filters["short"] = lambda value: f"{value:.5g}" if isinstance(value, float) else _text(value)
+    templates = Environment(
+        loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True
+    )
+    templates.filters["short"] = lambda value: (
+        f"{value:.5g}" if isinstance(value, float) else _text(value)
+    )
     templates.globals["sentence"] = sentence
     return templates
 
 
 def _text(value: Any) -> str:
-    return np.array2string(value, precision=5, threshold=200) if isinstance(value, np.ndarray) else str(value)
+    return (
+        np.array2string(value, precision=5, threshold=200)
+        if isinstance(value, np.ndarray)
+        else str(value)
+    )
 
 
 def summary(design: ob.Design) -> str:
@@ -73,7 +81,12 @@ def _or_reason(section: Callable[[], Any]) -> Any:
 
 
 def _runs(design: ob.Design) -> int:
-    return 30 if {"error_bound", "error_variance"} & design.guarantees.keys() or "gain_noise" in design.options else 1
+    return (
+        30
+        if {"error_bound", "error_variance"} & design.guarantees.keys()
+        or "gain_noise" in design.options
+        else 1
+    )
 
 
 def _require_small(design: ob.Design) -> None:
@@ -89,19 +102,30 @@ def _agreement(design: ob.Design) -> ob.Crosscheck:
 def _price(design: ob.Design) -> tuple[list[ob.Design], ob.Design, str]:
     """The same design under other gain limits; failing that, this gain scaled and certified."""
     _require_small(design)
-    key = next(iter(design.optimum.keys() & design.guarantees.keys() and design.optimum or design.guarantees), None)
+    key = next(
+        iter(
+            (design.optimum.keys() & design.guarantees.keys() and design.optimum) or design.guarantees
+        ),
+        None,
+    )
     norm = float(np.linalg.norm(design.gain, 2))
     if key not in design.guarantees or key is None or not norm:
         raise ob.InputError("This design has no level that depends on a constant gain.")
     method = ob.methods()[design.method]
-    options = {name: value for name, value in design.options.items() if name not in ("max_gain", key)}
+    options = {
+        name: value for name, value in design.options.items() if name not in ("max_gain", key)
+    }
     found: list[Any] = []
     if "max_gain" in ob.describe_options(method.options) and key != "decay":
         limits = {"max_gain": [factor * norm for factor in GAIN_FACTORS]}
         found = ob.sweep(design.plant, design.method, over=limits, **options).designs
     elif hasattr(method, "analyses"):
         for gain in (factor * design.gain for factor in sorted((1, *GAIN_FACTORS))):
-            found.append(_or_reason(lambda gain=gain: ob.certify(design.plant, design.method, gain=gain, **options)))  # type: ignore[misc]
+            found.append(
+                _or_reason(
+                    lambda gain=gain: ob.certify(design.plant, design.method, gain=gain, **options)
+                )
+            )  # type: ignore[misc]
     if not (found := [other for other in found if isinstance(other, ob.Design)]):
         raise ob.InputError("No other gain could be certified for comparison.")
     return found, design, key

@@ -18,7 +18,10 @@ def _label(name: str) -> str:
 def _panels(count: int, **options: Any) -> tuple[Figure, list[Any]]:
     columns = min(count, 2)
     rows = -(-count // columns)
-    figure = Figure(figsize=(4.2 * max(columns, 1.5), (3.2 if options else 2.4) * rows + 0.4), layout="constrained")
+    figure = Figure(
+        figsize=(4.2 * max(columns, 1.5), (3.2 if options else 2.4) * rows + 0.4),
+        layout="constrained",
+    )
     return figure, [figure.add_subplot(rows, columns, k + 1, **options) for k in range(count)]
 
 
@@ -34,7 +37,9 @@ def simulation(result: ob.Simulation) -> Figure:
     sizes = np.linalg.norm(result.errors, axis=2)
     if len(sizes) > 1:
         last.plot(t, sizes[:MOST_RUNS].T, color="0.8", linewidth=0.5)
-    last.plot(t, np.sqrt((sizes**2).mean(axis=0)), label="error" if len(sizes) == 1 else "RMS error")
+    last.plot(
+        t, np.sqrt((sizes**2).mean(axis=0)), label="error" if len(sizes) == 1 else "RMS error"
+    )
     if "decay" in result.verdicts and result.verdicts["decay"].holds is not None:
         last.plot(t, result.design.envelope(t, sizes[0, 0]), "k:", label="guaranteed envelope")
     last.set(xlabel="time", ylabel="‖e‖", yscale="log" if sizes.any() else "linear")
@@ -54,9 +59,16 @@ def sweep(result: ob.Sweep) -> Figure:
         for key in solved[0].guarantees
         if key not in result.over and len({d.guarantees.get(key) for d in solved}) > 1
     }
-    series["gain norm"] = np.array([np.linalg.norm(d.gain, 2) if d else np.nan for d in result.designs])
+    series["gain norm"] = np.array(
+        [np.linalg.norm(d.gain, 2) if d else np.nan for d in result.designs]
+    )
     names = list(result.over)
-    grids = [np.array(v, float) if all(isinstance(x, int | float | np.number) for x in v) else np.arange(len(v)) for v in result.over.values()]
+    grids = [
+        np.array(v, float)
+        if all(isinstance(x, int | float | np.number) for x in v)
+        else np.arange(len(v))
+        for v in result.over.values()
+    ]
     if len(grids) == 2:
         figure, panels = _panels(len(series), projection="3d")
         mesh = np.meshgrid(*grids, indexing="ij")
@@ -101,7 +113,13 @@ def price(designs: list[ob.Design], own: ob.Design, key: str) -> Figure:
     figure, (axes,) = _panels(1)
     for group, style, label in ((designs, ".-", "other gains"), ([own], "*", "this design")):
         norms = [np.linalg.norm(design.gain, 2) for design in group]
-        axes.plot(norms, [design.guarantees[key] for design in group], style, label=label, markersize=6 + 6 * (style == "*"))
+        axes.plot(
+            norms,
+            [design.guarantees[key] for design in group],
+            style,
+            label=label,
+            markersize=6 + 6 * (style == "*"),
+        )
     axes.set(xlabel="gain norm", ylabel=key, xscale="log")
     axes.legend()
     return figure

@@ -57,7 +57,10 @@ def read_log(data: bytes, plant: ob.Plant, options: LogOptions) -> Log:
     signals = [*plant.outputs, *plant.inputs]
     for name in options.columns.keys() - {"t", "time", *signals}:
         raise ob.InputError.unknown("signal", name, ["t", *signals])
-    wanted = [[options.columns[k] for k in ("t", "time") if k in options.columns and k not in signals] or ["t", "time"]]
+    wanted = [
+        [options.columns[k] for k in ("t", "time") if k in options.columns and k not in signals]
+        or ["t", "time"]
+    ]
     wanted += [[options.columns.get(name, name)] for name in signals]
     text, header = _with_header(data, wanted, options.encoding)
     columns, rows = _columns(text, header)
@@ -75,18 +78,30 @@ def read_log(data: bytes, plant: ob.Plant, options: LogOptions) -> Log:
             else:
                 values.append(cells.numbers(column, marks[k]))
             if not 0 < k <= len(plant.outputs) and np.isnan(values[k]).any():
-                raise BadCell(int(np.isnan(values[k]).argmax()), "it is empty, and only an output may be missing")
+                raise BadCell(
+                    int(np.isnan(values[k]).argmax()),
+                    "it is empty, and only an output may be missing",
+                )
             if k == 0 and (np.diff(values[0]) <= 0).any():
                 at = int((np.diff(values[0]) <= 0).argmax()) + 1
                 how = "runs backwards" if values[0][at] < values[0][at - 1] else "repeats"
-                raise BadCell(at, f"time {how}: {column[at].strip()} follows {column[at - 1].strip()}")
+                raise BadCell(
+                    at, f"time {how}: {column[at].strip()} follows {column[at - 1].strip()}"
+                )
         except BadCell as bad:
             raise ob.InputError(f"Row {rows[bad.index]}, column {title!r}: {bad.reason}.") from None
         if np.isnan(values[k]).all():
             warnings.warn(f"The column {title!r} has no sample at all.", stacklevel=2)
     unit = UNIT.search(titles[0][-100:])
-    if options.time_scale is None and unit and "".join(filter(None, unit.groups())).strip() in NOT_SECONDS:
-        warnings.warn(f"The column {titles[0]!r} is taken as it is. If the plant's unit of time differs, give --time-scale.", stacklevel=2)
+    if (
+        options.time_scale is None
+        and unit
+        and "".join(filter(None, unit.groups())).strip() in NOT_SECONDS
+    ):
+        warnings.warn(
+            f"The column {titles[0]!r} is taken as it is. If the plant's unit of time differs, give --time-scale.",
+            stacklevel=2,
+        )
     table = np.column_stack(values)
     y, u = np.hsplit(table[:, 1:], [len(plant.outputs)])
     return Log(table[:, 0] * (options.time_scale or 1.0), y, u, rows)
@@ -99,7 +114,9 @@ def _lines(text: str) -> Iterator[str]:
 def _reader(lines: Any, delimiter: str) -> Any:
     if delimiter == " ":
         lines = (" ".join(line.split()) for line in lines)
-    return csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter not in "\t ", strict=False)
+    return csv.reader(
+        lines, delimiter=delimiter, skipinitialspace=delimiter not in "\t ", strict=False
+    )
 
 
 def _key(name: str) -> str:
@@ -138,12 +155,23 @@ def _header(text: str, wanted: list[list[str]]) -> Header:
         commented = line.lstrip().startswith(COMMENT)
         for delimiter in DELIMITERS:
             try:
-                titles = next(_reader([line[:100_000].lstrip("#%/ ") if commented else line[:100_000]], delimiter), [])
+                titles = next(
+                    _reader(
+                        [line[:100_000].lstrip("#%/ ") if commented else line[:100_000]], delimiter
+                    ),
+                    [],
+                )
             except csv.Error:
                 continue
             found = [_matches(titles, names) for names in wanted]
             # A title or comment may mention the names too, so it ranks below a real header.
-            rank = sum(map(bool, found)), delimiter != " ", not commented, len(titles) > 1, -line_index
+            rank = (
+                sum(map(bool, found)),
+                delimiter != " ",
+                not commented,
+                len(titles) > 1,
+                -line_index,
+            )
             candidates.append((rank, line_index, delimiter, titles, found))
     if not candidates:
         raise ob.InputError("The log is empty.")
@@ -152,14 +180,20 @@ def _header(text: str, wanted: list[list[str]]) -> Header:
         remedy = f"Name it with --column {'t' if names is wanted[0] else names[0]}=TITLE."
         if not positions:
             listed = ", ".join(title.strip()[:40] for title in titles[:30])
-            raise ob.InputError(f"Row {line_index + 1}, the header, has no column {' or '.join(map(repr, names))}; it has: {listed}. {remedy}")
+            raise ob.InputError(
+                f"Row {line_index + 1}, the header, has no column {' or '.join(map(repr, names))}; it has: {listed}. {remedy}"
+            )
         if len(positions) > 1:
             both = " and ".join(f"{k + 1} ({titles[k]!r})" for k in positions[:2])
-            raise ob.InputError(f"Row {line_index + 1}: the columns {both} both match {names[0]!r}, which is ambiguous. {remedy}")
+            raise ob.InputError(
+                f"Row {line_index + 1}: the columns {both} both match {names[0]!r}, which is ambiguous. {remedy}"
+            )
     chosen = [positions[0] for positions in found]
     for k, position in enumerate(chosen):
         if position in chosen[:k] and wanted[k] != wanted[chosen.index(position)]:
-            raise ob.InputError(f"Row {line_index + 1}: the column {titles[position]!r} matches two signals. Use --column.")
+            raise ob.InputError(
+                f"Row {line_index + 1}: the column {titles[position]!r} matches two signals. Use --column."
+            )
     return Header(line_index, delimiter, [title.strip() for title in titles], chosen)
 
 
@@ -171,7 +205,9 @@ def _columns(text: str, header: Header) -> tuple[list[list[str]], Any]:
     try:
         for row in reader:
             number = header.line + 1 + reader.line_num
-            if not "".join(row).strip() or (row[0].lstrip().startswith(COMMENT) and not _is_sample(row, header)):
+            if not "".join(row).strip() or (
+                row[0].lstrip().startswith(COMMENT) and not _is_sample(row, header)
+            ):
                 continue
             if len(row) <= needed or (len(row) > width and "".join(row[width:]).strip()):
                 raise ob.InputError(
@@ -179,14 +215,18 @@ def _columns(text: str, header: Header) -> tuple[list[list[str]], Any]:
                     f"{min(len(row), width) + 1} is {'missing' if len(row) < width else 'one too many'}. "
                     "Decimal commas need semicolons between the cells."
                 )
-            if not rows and not any(re.search(r"(?<![\^\w/-])[-+.]?\d(?!/)", row[k]) for k in header.positions):
+            if not rows and not any(
+                re.search(r"(?<![\^\w/-])[-+.]?\d(?!/)", row[k]) for k in header.positions
+            ):
                 if re.search(r"[^\W\d]", row[header.positions[0]]):
                     continue  # a row of units
             for append, k in targets:
                 append(row[k])
             rows.append(number)
     except csv.Error as error:
-        raise ob.InputError(f"Row {header.line + 1 + reader.line_num} cannot be read: {error}.") from None
+        raise ob.InputError(
+            f"Row {header.line + 1 + reader.line_num} cannot be read: {error}."
+        ) from None
     return columns, rows
 
 

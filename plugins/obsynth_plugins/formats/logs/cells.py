@@ -9,7 +9,10 @@ import numpy as np
 MISSING = {"", "nan", "na", "n/a", "#n/a", "#nv", "null", "none", "-", "--", "—"}
 SPELLING = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
 PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
-GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other} ']\d{{3}})+(\{mark}\d*)?") for mark, other in (".,", ",.")}
+GROUPED = {
+    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other} ']\d{{3}})+(\{mark}\d*)?")
+    for mark, other in (".,", ",.")
+}
 EITHER = re.compile(r"\s*[-+−]?[1-9]\d{0,2}[.,]\d{3}\s*")  # a decimal, or a number of thousands
 CLOCK = r"(\d{1,4}):(\d\d)(?::(\d\d))?([.,]\d+)?\s*([AaPp][Mm])?"
 DATED = re.compile(rf"(?:(\d{{1,4}})([./-])(\d{{1,2}})\2(\d{{1,4}})[ T,]+)?{CLOCK}", re.ASCII)
@@ -40,7 +43,9 @@ def decimal_marks(columns: list[list[str]], delimiter: str, given: str | None) -
     elif len(evident) == 1:
         usual = "?" + ("." if "," in evident else ",")
     else:
-        usual = "?." if delimiter == ";" and any("," in cell for c in columns for cell in c) else "?,"
+        usual = (
+            "?." if delimiter == ";" and any("," in cell for c in columns for cell in c) else "?,"
+        )
     return [mark or usual for mark in own]
 
 
@@ -49,7 +54,9 @@ def numbers(column: list[str], mark: str) -> Any:
     if mark[0] == "?":
         for index, cell in enumerate(column):
             if mark[1] in cell and EITHER.fullmatch(cell):
-                raise BadCell(index, f"{cell.strip()!r} is ambiguous: a decimal, or thousands? Give --decimal")
+                raise BadCell(
+                    index, f"{cell.strip()!r} is ambiguous: a decimal, or thousands? Give --decimal"
+                )
         mark = "." if mark[1] == "," else ","
     values = np.empty(len(column))
     for index, cell in enumerate(column):
@@ -69,7 +76,9 @@ def _tidied(index: int, cell: str, mark: str) -> str:
     if GROUPED[mark].fullmatch(text):
         text = re.sub(rf"[^\d\{mark}+-]", "", text)
     if (other := "," if mark == "." else ".") in text:
-        raise BadCell(index, f"{cell.strip()!r:.40} has {other!r} where the column's decimal mark is {mark!r}")
+        raise BadCell(
+            index, f"{cell.strip()!r:.40} has {other!r} where the column's decimal mark is {mark!r}"
+        )
     if not PLAIN.fullmatch(text := text.replace(",", ".")):
         raise BadCell(index, f"{cell.strip()!r:.40} is not a finite number")
     return text
@@ -120,7 +129,9 @@ def _moment(text: str, day_first: bool) -> tuple[datetime, float]:
     elif seconds is None and not a:
         raise ValueError("hours and minutes, or minutes and seconds")
     year, month, day = (a, b, c) if a and len(a) == 4 else (c, b, a) if day_first else (c, a, b)
-    date = datetime(int(year) + 2000 * (len(year) <= 2), int(month), int(day)) if a else datetime.min
+    date = (
+        datetime(int(year) + 2000 * (len(year) <= 2), int(month), int(day)) if a else datetime.min
+    )
     hour = int(hours) % 12 + 12 * (half.lower() == "pm") if half else int(hours)
     clock = timedelta(hours=hour, minutes=int(minutes), seconds=int(seconds or 0))
     return date + clock, float(f"0.{fraction[1:]}") if fraction else 0.0

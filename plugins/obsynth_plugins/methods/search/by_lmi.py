@@ -90,7 +90,9 @@ class LMISearch:
                     break
                 continue
             value, guess = self._value(outcome.point.scalars), self._value(centre.sizes)
-            if first_guess > 0 and value < VANISHED * first_guess + 2 * outcome.bias * (margin < 1e-10):
+            if first_guess > 0 and value < VANISHED * first_guess + 2 * outcome.bias * (
+                margin < 1e-10
+            ):
                 raise NoOptimum
             if outcome.bias > BIAS * abs(value):
                 margin *= max(0.3 * BIAS * abs(value) / outcome.bias, 1e-3)
@@ -151,13 +153,19 @@ class LMISearch:
         Y: Any = ob.Variable("Y", (n, len(used))) @ used if len(used) else np.zeros((n, p))
         unknowns = {name: centre.sizes[name] * s for name, s in scalars.items()}
         matrices = []
-        for name, inequality in theorem.inequalities(system, {**unknowns, **levels, "P": P, "Y": Y}).items():
+        for name, inequality in theorem.inequalities(
+            system, {**unknowns, **levels, "P": P, "Y": Y}
+        ).items():
             M = ob.Expression.of(inequality.expression)
             if name == "P" and self.max_gain is not None and p:
                 continue  # the gain's limit implies it
             rows = np.diag(_row_scales(M, P))
             if unseen is not None and name.startswith("dissipation"):
-                basis = scipy.linalg.orth(unseen / rows.diagonal()[:n, None], 0) if unseen.size else unseen
+                basis = (
+                    scipy.linalg.orth(unseen / rows.diagonal()[:n, None], 0)
+                    if unseen.size
+                    else unseen
+                )
                 rows = scipy.linalg.block_diag(basis, np.eye(len(rows) - n)).T @ rows
             matrices.append(rows @ M @ rows.T)
         total = P @ offset + Y
@@ -179,7 +187,9 @@ class LMISearch:
             weights = [abs(w) * centre.sizes[name] / size for name, w in theorem.objective.items()]
             objectives = [np.sign(w or 1) * scalars[name] for name, w in theorem.objective.items()]
             problem = ob.Scalarization(objectives, [M >> 0 for M in matrices], weights=weights)
-            solution = self.solve(problem, tolerance=min(max(8 * margin, 1e-9), 3e-6) if margin else 1e-8)
+            solution = self.solve(
+                problem, tolerance=min(max(8 * margin, 1e-9), 3e-6) if margin else 1e-8
+            )
             bias = margin * size * sum(np.trace(dual) for dual in solution.duals)
 
         found = solution[P] / unit
@@ -192,7 +202,9 @@ class LMISearch:
         point = Point(gain, (P_plant + P_plant.T) / 2, found_scalars)
         return Outcome(point, Centre(moved, sizes), float(bias), gain_bound)
 
-    def _small_gain(self, frame: Frame, matrices: list[Any], P: Any, Y: Any) -> tuple[ob.Solution, float, float]:
+    def _small_gain(
+        self, frame: Frame, matrices: list[Any], P: Any, Y: Any
+    ) -> tuple[ob.Solution, float, float]:
         """Minimise `‖L‖² ≤ ‖L'P L‖ / λmin(P)`, which is linear once the scale is set free."""
         states, outputs = np.ones(len(frame.T)), np.ones(Y.shape[1])
         typical = np.linalg.norm(frame.T @ frame.gain, axis=0)
@@ -207,12 +219,19 @@ class LMISearch:
         constraints += [
             unit >= 0,
             P >> metric.T @ metric / size**2,
-            ob.block([[P, Y @ np.diag(1 / (reach * outputs))], [..., bound * np.eye(len(outputs))]]) >> 0,
+            ob.block([[P, Y @ np.diag(1 / (reach * outputs))], [..., bound * np.eye(len(outputs))]])
+            >> 0,
         ]
         # The small second term keeps P bounded in the directions that cost no gain.
         pull = 0.0 if self.max_gain is not None else 1e-4 / len(states)
-        solution = self.solve(ob.LMIOptimization(bound + pull * ob.trace(P), constraints), tolerance=1e-8)
-        return solution, max(solution[unit], 1e-12), float(reach * size * abs(solution[bound]) ** 0.5)
+        solution = self.solve(
+            ob.LMIOptimization(bound + pull * ob.trace(P), constraints), tolerance=1e-8
+        )
+        return (
+            solution,
+            max(solution[unit], 1e-12),
+            float(reach * size * abs(solution[bound]) ** 0.5),
+        )
 
 
 def _row_scales(M: ob.Expression, P: ob.Variable) -> Any:
@@ -233,11 +252,17 @@ def _without_exact_outputs(system: Any) -> tuple[Any, Any]:
     noise = np.hstack([system.inputs()[1], *(C - system.C for _, C in system.corners)])
     sizes = np.linalg.norm(noise, axis=1)
     sizes[sizes == 0] = 1
-    basis, singular, _ = np.linalg.svd(noise / sizes[:, None]) if noise.size else (np.eye(len(noise)), noise[:0, :0].ravel(), 0)
+    basis, singular, _ = (
+        np.linalg.svd(noise / sizes[:, None])
+        if noise.size
+        else (np.eye(len(noise)), noise[:0, :0].ravel(), 0)
+    )
     rank = int((singular > 1e-12).sum())
     noisy, exact = basis[:, :rank].T / sizes, basis[:, rank:].T / sizes
     seen = exact @ system.C
-    seen = seen[np.linalg.norm(seen, axis=1) > 1e-12 * np.linalg.norm(abs(exact) @ abs(system.C), axis=1)]
+    seen = seen[
+        np.linalg.norm(seen, axis=1) > 1e-12 * np.linalg.norm(abs(exact) @ abs(system.C), axis=1)
+    ]
     if not len(seen):
         return noisy, None
     return noisy, scipy.linalg.null_space(seen / np.linalg.norm(seen, axis=1)[:, None], 1e-12)

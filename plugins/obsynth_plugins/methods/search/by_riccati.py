@@ -54,7 +54,10 @@ class RiccatiSearch:
     @cached_property
     def _has_exact_output(self) -> bool:
         noise = self.system.inputs(self.scales.channel_sizes(self.system))[1]
-        return bool(len(noise) and np.linalg.matrix_rank(noise / self.scales.outputs[:, None], 1e-7) < len(noise))
+        return bool(
+            len(noise)
+            and np.linalg.matrix_rank(noise / self.scales.outputs[:, None], 1e-7) < len(noise)
+        )
 
     @cached_property
     def _optimum(self) -> tuple[float, Equation]:
@@ -94,14 +97,23 @@ class RiccatiSearch:
         base = Equation(idle, self.solve, sizes, thetas[0] if thetas else 1.0, 0.0, sensor_noise)
         start = _feasible(base, 0.0)
         if not start or start[1].slowest < 1e-6 * self._slow_rate:
-            start = _first_feasible(lambda extra: replace(base, decay=extra * self._slow_rate), 0.0, EXTRA_DECAYS) or start
+            start = (
+                _first_feasible(
+                    lambda extra: replace(base, decay=extra * self._slow_rate), 0.0, EXTRA_DECAYS
+                )
+                or start
+            )
         if start and thetas:
             base = replace(start[0], system=system, stiffness=start[1].stiffness)
-            start = _first_feasible(lambda theta: replace(base, theta=theta), 0.0, thetas[0] * np.logspace(0, -16.5, 12))
+            start = _first_feasible(
+                lambda theta: replace(base, theta=theta), 0.0, thetas[0] * np.logspace(0, -16.5, 12)
+            )
         if not start:
             raise ob.SolverError("The Riccati equation has no solution at any level.")
         first, equation = start[1], replace(start[0], stiffness=start[1].stiffness)
-        if not equation.decay:  # a mode that no noise reaches would swamp the measure in a new basis
+        if (
+            not equation.decay
+        ):  # a mode that no noise reaches would swamp the measure in a new basis
             equation = equation.rebased(first)
         Z, ceiling = system.Cz, UNBOUNDED * natural
         X = start[0].covariance(first)
@@ -115,11 +127,19 @@ class RiccatiSearch:
         with ob.progress("Riccati search") as advance:
 
             def cost(log_theta: float, rough: bool = True) -> float:
-                guess, stride = _extrapolated(found, log_theta) if found else (min(rate / variance, ceiling), 1.0)
+                guess, stride = (
+                    _extrapolated(found, log_theta)
+                    if found
+                    else (min(rate / variance, ceiling), 1.0)
+                )
                 # A first or distant θ only brackets the optimum, and needs few digits.
-                distance = min((abs(log_theta - known) for known in found), default=1.0) * bool(thetas)
+                distance = min((abs(log_theta - known) for known in found), default=1.0) * bool(
+                    thetas
+                )
                 tolerance = min(max(ACCURACY, 3e-4 * distance**2), 1e-3) if rough else ACCURACY
-                s = replace(equation, theta=math.exp(log_theta)).largest(guess, stride, ceiling, tolerance)
+                s = replace(equation, theta=math.exp(log_theta)).largest(
+                    guess, stride, ceiling, tolerance
+                )
                 exact[log_theta] = tolerance == ACCURACY
                 advance()
                 if s:
@@ -150,7 +170,9 @@ class RiccatiSearch:
         # exact output needs noise before it has a finite gain at all.
         kept = (0.4, 0.35, 0.3) if self._has_exact_output else (0.85, 0.8, 0.75)
         first, second, third, last = (target * math.exp(share * room) for share in (*kept, 0.08))
-        chosen = self._with_sensor_noise(replace(plain, stiffness=reached.stiffness * same), first, room)
+        chosen = self._with_sensor_noise(
+            replace(plain, stiffness=reached.stiffness * same), first, room
+        )
         if chosen is None:
             return None
         chosen = self._with_decay(*chosen, second, room) or chosen
@@ -179,7 +201,9 @@ class RiccatiSearch:
 
     def _with_decay(self, equation: Equation, found: Filter, s: float, room: float) -> Any:
         sizes = max(found.slowest, self._slow_rate) * room * np.logspace(-1.5, -9, 6)
-        return _first_feasible(lambda size: replace(equation, decay=equation.decay + size), s, sizes)
+        return _first_feasible(
+            lambda size: replace(equation, decay=equation.decay + size), s, sizes
+        )
 
     def _with_process_noise(self, equation: Equation, found: Filter, s: float, room: float) -> Any:
         """Give each state the noise that it can take for an equal share of the cost."""
@@ -189,9 +213,14 @@ class RiccatiSearch:
         weight = s * system.Cz.T @ system.Cz
         for c in system.channels:
             weight = weight + equation.theta * c.constant**2 * c.of.T @ c.of
-        noise = np.maximum(equation.covariance(found).diagonal() * self.scales.rate, (self.scales.rate * self.scales.states) ** 2)
+        noise = np.maximum(
+            equation.covariance(found).diagonal() * self.scales.rate,
+            (self.scales.rate * self.scales.states) ** 2,
+        )
         kind = ob.DiscreteLyapunov if system.discrete else ob.Lyapunov
-        with suppress(ob.InfeasibleError, ob.SolverError):  # then the states' own sizes share it out
+        with suppress(
+            ob.InfeasibleError, ob.SolverError
+        ):  # then the states' own sizes share it out
             gramian = self.solve(kind(loop.T, weight), tolerance=1e-6).X
             cost = abs(gramian.diagonal()) / (abs(np.vdot(gramian @ B, B)) or 1.0)
             noise = np.where(cost > 1e-25 * cost.max(), 1 / cost, noise)
@@ -203,7 +232,9 @@ class RiccatiSearch:
         return RiccatiSearch(system, self.solve), words
 
 
-def _first_feasible(vary: Callable[[float], Equation], s: float, sizes: Any) -> tuple[Equation, Filter] | None:
+def _first_feasible(
+    vary: Callable[[float], Equation], s: float, sizes: Any
+) -> tuple[Equation, Filter] | None:
     return next(filter(None, (_feasible(vary(size), s) for size in sizes)), None)
 
 

@@ -57,7 +57,13 @@ class Equation:
         basis = self.chosen_basis
         if change := (*basis, C @ basis[1]) if basis else aligned(C, self.sizes):
             T, inverse, C = change
-            A, rest, H, Cz, basis = T @ A @ inverse, T @ rest, H @ inverse, Cz @ inverse, (T, inverse)
+            A, rest, H, Cz, basis = (
+                T @ A @ inverse,
+                T @ rest,
+                H @ inverse,
+                Cz @ inverse,
+                (T, inverse),
+            )
         return A, C, rest @ rest.T, H, Cz, S, whiten, basis
 
     @property
@@ -92,7 +98,13 @@ class Equation:
         except (ob.InfeasibleError, ob.SolverError, ob.InputError, np.linalg.LinAlgError):
             return None
         gain = self.basis[1] @ gain if self.basis else gain
-        return Filter(X, (gain + S) @ whiten, slowest, max(abs(poles).max(), self.system.discrete) / slowest, Reading(feasible, (measure, slowest**2)))
+        return Filter(
+            X,
+            (gain + S) @ whiten,
+            slowest,
+            max(abs(poles).max(), self.system.discrete) / slowest,
+            Reading(feasible, (measure, slowest**2)),
+        )
 
     def _patience(self, order: int) -> dict[str, int]:
         """For a large equation, a limit: most trials past the edge would otherwise run in vain."""
@@ -126,7 +138,12 @@ class Equation:
         if not 1e-13 < levels[0] < 1e-2:
             return self
         T, inverse = (U / np.sqrt(levels)).T * d, U * np.sqrt(levels) / d[:, None]
-        return replace(self, chosen_basis=(T @ self.basis[0], self.basis[1] @ inverse) if self.basis else (T, inverse))
+        return replace(
+            self,
+            chosen_basis=(T @ self.basis[0], self.basis[1] @ inverse)
+            if self.basis
+            else (T, inverse),
+        )
 
     def largest(self, start: float, stride: float, ceiling: float, tolerance: float) -> float:
         """The largest feasible `s`."""

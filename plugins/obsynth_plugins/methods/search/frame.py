@@ -47,10 +47,12 @@ class Frame:
         R = D @ D.T + np.diag(np.where(noise > 0, 1e-3 * noise, 1e-2))
         size, floor = np.inf, 0.0
         for _ in range(8):
-            X, L = _filter(A, C, Q, R + floor * np.eye(len(R)), B @ D.T, system.discrete, scales.rate)
+            X, L = _filter(
+                A, C, Q, R + floor * np.eye(len(R)), B @ D.T, system.discrete, scales.rate
+            )
             gain = x[:, None] * L / y
             before, size = size, np.linalg.norm(gain)
-            if max_gain is None or size <= 2 * max_gain or size > 0.9 * before and floor > 1:
+            if max_gain is None or size <= 2 * max_gain or (size > 0.9 * before and floor > 1):
                 break
             floor = max(floor, 1e-6, R.max()) * max(10.0, min(size / max_gain, 1e3) ** 2)
         d = np.sqrt(np.maximum(X.diagonal(), 1e-30 * X.max()))
@@ -92,7 +94,9 @@ def _filter(A: Any, C: Any, Q: Any, R: Any, S: Any, discrete: bool, rate: float)
             return X, np.linalg.solve(C @ X @ C.T + R, C @ X @ A.T + S.T).T
         seen, shared = np.hsplit(np.linalg.solve(R, np.hstack([C, S.T])), 2)
         F = A - S @ seen
-        H = np.vstack([np.hstack([F.T, -rate * C.T @ seen]), np.hstack([(S @ shared - Q) / rate, -F])])
+        H = np.vstack(
+            [np.hstack([F.T, -rate * C.T @ seen]), np.hstack([(S @ shared - Q) / rate, -F])]
+        )
         H, (d, _) = scipy.linalg.matrix_balance(H, permute=False, separate=True)
         U = d[:, None] * scipy.linalg.schur(H, sort="lhp", check_finite=False)[1][:, : len(A)]
         X = rate * np.linalg.solve(U[: len(A)].T, U[len(A) :].T)

@@ -20,7 +20,13 @@ class Reading(NamedTuple):
     measures: Sequence[float]
 
 
-def edge(trial: Callable[[float], Reading | None], start: float, stride: float, tolerance: float, ceiling: float) -> float:
+def edge(
+    trial: Callable[[float], Reading | None],
+    start: float,
+    stride: float,
+    tolerance: float,
+    ceiling: float,
+) -> float:
     """The largest feasible value, or 0 if none is: interpolation of the measures, in a bracket.
 
     Trials lose their accuracy at the edge itself, so it is located from `STANDOFF` away.
@@ -45,16 +51,26 @@ def edge(trial: Callable[[float], Reading | None], start: float, stride: float, 
             if at_zero is None or not at_zero.feasible:
                 return 0.0
         # A trial with no reading may have failed only because it was too near the edge.
-        root, doubt, kind = _root(readings, low, high if high in readings else high * (1 + 8 * standoff))
+        root, doubt, kind = _root(
+            readings, low, high if high in readings else high * (1 + 8 * standoff)
+        )
         if doubt <= 10 * tolerance * root and low >= (1 - 8 * standoff) * root:
             return root
         step = abs(root - value)
         # After a trial with no reading the estimate is the same, and is not worth a second try.
-        if reading is not None and step < max(0.6 * last_step, 8 * standoff * root) and root < 100 * value:
+        if (
+            reading is not None
+            and step < max(0.6 * last_step, 8 * standoff * root)
+            and root < 100 * value
+        ):
             # Past the second kind of edge there is no reading, so stay short of it by the doubt.
             short = min(2 * doubt, 0.4 * (root - low)) if kind else 0.0
             spots = [root - max(short, k * standoff * root) for k in (1, 2, 3)]
-            fresh = [x for x in spots if all(abs(x - y) > standoff * root / 2 for y in [value, *readings])]
+            fresh = [
+                x
+                for x in spots
+                if all(abs(x - y) > standoff * root / 2 for y in [value, *readings])
+            ]
             if fresh and fresh[0] < high:
                 value, last_step = fresh[0], step
                 continue
@@ -88,7 +104,14 @@ def _root(readings: dict[float, Reading], low: float, high: float) -> tuple[floa
     return min(roots, default=(math.nan, math.inf, 0))
 
 
-def least(cost: Callable[[float], float], start: float, tolerance: float, *, floor: float = -math.inf, span: float = 25.0) -> float:
+def least(
+    cost: Callable[[float], float],
+    start: float,
+    tolerance: float,
+    *,
+    floor: float = -math.inf,
+    span: float = 25.0,
+) -> float:
     """The minimiser of a unimodal cost that is finite at `start` and may be infinite above it.
 
     Raises `NoOptimum` if the cost still falls `span` above the start.
@@ -125,6 +148,8 @@ def least(cost: Callable[[float], float], start: float, tolerance: float, *, flo
                 if settled > 1:
                     break
                 reach = math.sqrt(10 * tolerance * (c - a) / (left + right))
-                trial = b + (move if not settled else math.copysign(min(reach, abs(trial - b)), trial - b))
+                trial = b + (
+                    move if not settled else math.copysign(min(reach, abs(trial - b)), trial - b)
+                )
         known[trial] = cost(trial)
     return min(known, key=known.__getitem__)

@@ -65,7 +65,9 @@ def with_default_limit(system: System, step: int) -> tuple[System, str]:
     (p, n), scales, floor = system.C.shape, Scales.of(system), SENSOR_FLOOR / FLOOR_STEP**step
     if not p:  # a given gain
         Bw = np.hstack([system.Bw, np.diag(floor**2 * scales.rate * scales.states)])
-        return replace(system, Bw=Bw, Dw=Bw[:0]), f"{floor**2:.1g} of the disturbance is added to every state"
+        return replace(
+            system, Bw=Bw, Dw=Bw[:0]
+        ), f"{floor**2:.1g} of the disturbance is added to every state"
     noise = np.diag(floor * (scales.outputs + _rows(system.Dw)))
     Bw, Dw = np.hstack([system.Bw, np.zeros((n, p))]), np.hstack([system.Dw, noise])
     words = f"each sensor is given extra noise, {floor:.1g} of its response at the rate {scales.rate:.3g}"

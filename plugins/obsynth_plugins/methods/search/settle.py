@@ -105,7 +105,9 @@ def settle(search: Search, request: Request) -> ob.Candidate:
     return _under_default_limit(search, request, _unresolved(key), keep=False)
 
 
-def first_certified(points: Iterable[Point], finish: Callable[[Point], ob.Candidate]) -> ob.Candidate | None:
+def first_certified(
+    points: Iterable[Point], finish: Callable[[Point], ob.Candidate]
+) -> ob.Candidate | None:
     """The first point that passes the check."""
     for point in points:
         try:
@@ -141,7 +143,9 @@ def _near(search: Search, request: Request, best: float) -> ob.Candidate | None:
 
     if wanted is not None:
         found = _at(search, request, wanted)
-        return found or (first_certified(search.points(None), at_optimum) if search.attains else None)
+        return found or (
+            first_certified(search.points(None), at_optimum) if search.attains else None
+        )
     if search.attains:
         found = first_certified(search.points(None), at_optimum)
         found = found or _at(search, request, _backed_off(request, best, 1 + 0.9 * ATTAINED))
@@ -150,12 +154,16 @@ def _near(search: Search, request: Request, best: float) -> ob.Candidate | None:
     return found and replace(found, optimum={goal.key: best})
 
 
-def _under_default_limit(search: Search, request: Request, reason: str, *, keep: bool) -> ob.Candidate:
+def _under_default_limit(
+    search: Search, request: Request, reason: str, *, keep: bool
+) -> ob.Candidate:
     """Widen the default limit until it leaves room for what is needed, or tighten it to certify."""
     goal = request.goal
     enough = request.wanted if request.wanted is not None else request.needed
     # A constant need only cover the plant's own; a level should compare well with any filter's.
-    steps = (0, 1, 2, 3, -1) if goal.larger_is_better else (1, 0, 2, 3, -1) if keep else (2, 1, 0, -1)
+    steps = (
+        (0, 1, 2, 3, -1) if goal.larger_is_better else (1, 0, 2, 3, -1) if keep else (2, 1, 0, -1)
+    )
     for step in steps:
         limited, words = search.limited(step)
         try:
@@ -168,4 +176,6 @@ def _under_default_limit(search: Search, request: Request, reason: str, *, keep:
             note = f"{reason}, so the default limit applies: {words}. Set max_gain to choose one."
             return replace(found, optimum=found.optimum if keep else {}, notes=(*found.notes, note))
     request.explain()
-    raise ob.SolverError(f"{reason}, and no gain could be certified. Try max_gain, or a lower decay.")
+    raise ob.SolverError(
+        f"{reason}, and no gain could be certified. Try max_gain, or a lower decay."
+    )

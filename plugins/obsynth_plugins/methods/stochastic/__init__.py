@@ -39,7 +39,9 @@ class StochasticLipschitz(GainMethod):
         if task.gain is None:
             require_noisy_outputs(problem.noise)
         return [
-            ob.Formulation("fixed-point", (ob.RiccatiFixedPoint,), partial(_iterated, task, problem)),
+            ob.Formulation(
+                "fixed-point", (ob.RiccatiFixedPoint,), partial(_iterated, task, problem)
+            ),
             ob.Formulation("lmi", (ob.LMIOptimization,), partial(_by_lmi, task, problem)),
         ]
 
@@ -54,7 +56,9 @@ def _certified(task: Task, problem: Problem, best: float, points: Iterator[Point
         except ob.CertificateError:
             continue
         # With a singular weight, part of the gain costs nothing and is not determined.
-        unique = ("error_bound", "gain")[: 1 + (np.linalg.matrix_rank(problem.weight) == len(noise))]
+        unique = ("error_bound", "gain")[
+            : 1 + (np.linalg.matrix_rank(problem.weight) == len(noise))
+        ]
         return replace(found, optimum={"error_bound": best}, unique=unique)
     raise ob.SolverError("No solution passed the certificate check; the answer is unknown.")
 
@@ -71,7 +75,9 @@ def _iterated(task: Task, problem: Problem, solve: ob.Solve) -> ob.Candidate:
     scalars = {t.name: scale for t, scale in zip(problem.terms, scales, strict=True) if t.free}
     P, worst = iteration.lyapunov_matrix(solution.X, solve)
     size = np.sqrt(np.maximum(P.diagonal(), 1e-12 * P.max()))
-    rows = np.minimum(size @ abs(worst) * size, 1e4 * -np.linalg.eigvals(worst).real.max() * size**2)
+    rows = np.minimum(
+        size @ abs(worst) * size, 1e4 * -np.linalg.eigvals(worst).real.max() * size**2
+    )
 
     def points() -> Iterator[Point]:
         for margin in MARGINS:
@@ -91,7 +97,9 @@ def _by_lmi(task: Task, problem: Problem, solve: ob.Solve) -> ob.Candidate:
     channels = tuple(term.channel for term in problem.terms if term.channel.constant)
     system = replace(system, Cz=factor(problem.weight).T, channels=channels)
     frame = Frame.rough(task.open(system))
-    frame = Frame(frame.T, frame.inverse, frame.gain if task.gain is None else task.gain, frame.rates)
+    frame = Frame(
+        frame.T, frame.inverse, frame.gain if task.gain is None else task.gain, frame.rates
+    )
     frame = frame.scaled(frame.weight_of(system.Cz))
     try:
         # The first solve finds the units, in which the second is accurate.
@@ -115,16 +123,24 @@ def _attempt(
         for t in problem.terms
         for c in [t.channel]
     )
-    A, weight = T @ (problem.A - L @ problem.C) @ inverse, symmetric(inverse.T @ problem.weight @ inverse)
+    A, weight = (
+        T @ (problem.A - L @ problem.C) @ inverse,
+        symmetric(inverse.T @ problem.weight @ inverse),
+    )
     moved = problem._replace(A=A, C=problem.C @ inverse, weight=weight, terms=terms)
     whiten = np.linalg.pinv(factor(problem.noise.output))
-    noise, cross = T @ problem.noise.after(L) @ T.T, T @ (problem.noise.cross - L @ problem.noise.output)
+    noise, cross = (
+        T @ problem.noise.after(L) @ T.T,
+        T @ (problem.noise.cross - L @ problem.noise.output),
+    )
     unit = np.trace(noise) or 1.0
     P, Z = ob.Variable("P", (n, n), symmetric=True), ob.Variable("Z", (p, p), symmetric=True)
     free: Any = ob.Variable("Y", (n, p)) if task.gain is None else np.zeros((n, p))
     Y = unit**0.5 * free @ whiten
     sizes = [frame.cost_of(*t.channel[:2]) if t.free else 1.0 for t in problem.terms]
-    scales = [size * ob.Variable(t.name) if t.free else 1.0 for t, size in zip(terms, sizes, strict=True)]
+    scales = [
+        size * ob.Variable(t.name) if t.free else 1.0 for t, size in zip(terms, sizes, strict=True)
+    ]
     rows = [frame.rates, *(size * t.shape.diagonal() for t, size in zip(terms, sizes, strict=True))]
     D = np.diag(np.concatenate(rows) ** -0.5)
     constraints = [
@@ -149,11 +165,15 @@ def _explain(task: Task, problem: Problem, route: tight.Route) -> None:
         return
     # With its multiplier given, a term is a disturbance whose L2 gain must be under one.
     roots = [np.linalg.inv(np.linalg.cholesky(term.shape)).T for term in given]
-    Bw, Dw = (np.hstack([t.channel[k] @ R for t, R in zip(given, roots, strict=True)]) for k in (0, 1))
+    Bw, Dw = (
+        np.hstack([t.channel[k] @ R for t, R in zip(given, roots, strict=True)]) for k in (0, 1)
+    )
     Cz = factor(symmetric(problem.demand([1.0 - term.free for term in problem.terms]))).T
     free = tuple(term.channel for term in problem.terms if term.free)
     try:
-        level = route(task.open(System(problem.A, problem.C, Bw, Dw, Cz, 0.0, False, free))).best()["level"]
+        level = route(task.open(System(problem.A, problem.C, Bw, Dw, Cz, 0.0, False, free))).best()[
+            "level"
+        ]
     except (NoOptimum, ob.SolverError):
         return
     if level >= 1:

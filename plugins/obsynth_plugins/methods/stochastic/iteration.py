@@ -48,9 +48,14 @@ class Iteration:
             raise ob.InfeasibleError("The point is out of range.")
         R, Q = sum(self._reaches(L, scales), 0 * loop), problem.demand(scales) + extra
         equation = ob.Riccati(loop.T, -R, symmetric(Q)) if problem.terms else ob.Lyapunov(loop.T, Q)
-        P = solve(equation, tolerance=ROUGH, **{"max_iterations": 18} if len(loop) >= LARGE_ORDER else {}).X
+        P = solve(
+            equation, tolerance=ROUGH, **{"max_iterations": 18} if len(loop) >= LARGE_ORDER else {}
+        ).X
         d = ob.unit_diagonal(abs(P.diagonal()))
-        if np.linalg.eigvalsh(P * np.outer(d, d))[0] < 1e-8 and np.linalg.eigvals(loop).real.max() >= 0:
+        if (
+            np.linalg.eigvalsh(P * np.outer(d, d))[0] < 1e-8
+            and np.linalg.eigvals(loop).real.max() >= 0
+        ):
             raise ob.InfeasibleError("The gain does not stabilise the error.")
         return P, loop + R @ P
 
@@ -82,22 +87,31 @@ class Iteration:
                 right = inverse @ slope[:size].reshape(L.shape) / 2
                 if E.any():
                     # With Λh⁻¹ made regular, this is the paper's Sylvester equation.
-                    weight = np.linalg.inv(E + 1e-12 * np.diag(E.diagonal() + E.max() * (E.diagonal() == 0)))
+                    weight = np.linalg.inv(
+                        E + 1e-12 * np.diag(E.diagonal() + E.max() * (E.diagonal() == 0))
+                    )
                     equation = ob.Sylvester(spread @ P, Sy @ weight, right @ weight)
                     change = solve(equation, tolerance=ROUGH).X
                 else:
                     change = np.linalg.solve(Sy, right.T).T
             return self._pack(change, slope[size:] / np.array(curvatures))
 
-        return ob.Iterate(float(np.vdot(P, noise)), point - precondition(gradient), gradient, precondition)
+        return ob.Iterate(
+            float(np.vdot(P, noise)), point - precondition(gradient), gradient, precondition
+        )
 
     def starts(self, solve: ob.Solve) -> Any:
         """Points to try, the likeliest first."""
         problem = self.problem
         guesses = [_natural_scale(problem, term) for term in problem.terms if term.free]
         decades = sorted(range(-8, 13), key=lambda k: abs(k - 0.25))
-        choices = sorted(product(decades, repeat=len(guesses)), key=lambda ks: np.abs(ks).sum() + np.ptp(ks or 0))
-        for inflation, ks in [*product(INFLATIONS[:1], choices), *product(INFLATIONS[1:], choices[:21])]:
+        choices = sorted(
+            product(decades, repeat=len(guesses)), key=lambda ks: np.abs(ks).sum() + np.ptp(ks or 0)
+        )
+        for inflation, ks in [
+            *product(INFLATIONS[:1], choices),
+            *product(INFLATIONS[1:], choices[:21]),
+        ]:
             free = np.log(guesses) + np.log(10.0) * np.array(ks)
             if self.given is not None:
                 yield free
@@ -114,13 +128,15 @@ class Iteration:
         for (_, c, shape, *_), scale in zip(problem.terms, scales, strict=True):
             E += c.through @ np.linalg.solve(scale * shape, c.through.T)
         Q, Sx, Sy = inflation * problem.demand(scales), problem.noise.state, problem.noise.output
-        drive = np.diag((Sx.diagonal() + 1e-3 * (Sx.diagonal().max() or 1.0)))
+        drive = np.diag(Sx.diagonal() + 1e-3 * (Sx.diagonal().max() or 1.0))
         level = np.trace(R) / np.trace(drive) or 1.0
         for trust in np.logspace(0, -12, 7):
             weight = np.linalg.inv(E + trust * level * Sy)
             G = problem.C.T @ weight @ problem.C - (Q if problem.terms else 0)
             try:
-                equation = ob.Riccati(problem.A, symmetric(G), symmetric(R + trust**0.5 * level * drive))
+                equation = ob.Riccati(
+                    problem.A, symmetric(G), symmetric(R + trust**0.5 * level * drive)
+                )
                 X = solve(equation, tolerance=ROUGH).X
             except (ob.InfeasibleError, ob.SolverError):
                 continue

@@ -61,7 +61,9 @@ class Problem(NamedTuple):
         return ob.block(rows)
 
 
-def problem_of(plant: ob.Plant, options: Options, exact: Callable[[Any], Any] = np.asarray) -> Problem:
+def problem_of(
+    plant: ob.Plant, options: Options, exact: Callable[[Any], Any] = np.asarray
+) -> Problem:
     """The checked data of the theorem."""
     require_continuous(plant, "The method 'stochastic-lipschitz'")
     n, p = len(plant.states), len(plant.outputs)
@@ -77,16 +79,26 @@ def problem_of(plant: ob.Plant, options: Options, exact: Callable[[Any], Any] = 
             terms.append(Term(name, channel, shape, np.linalg.norm(shape, 2) * (1 + 1e-14), False))
         elif float(channel.constant):
             terms.append(Term(name, channel, np.eye(size), 1.0, True))
-    weight = ob.as_covariance("error_weight", 1.0 if options.error_weight is None else options.error_weight, n)
+    weight = ob.as_covariance(
+        "error_weight", 1.0 if options.error_weight is None else options.error_weight, n
+    )
     if not weight.any():
         raise ob.InputError("error_weight must not be zero.")
-    return Problem(exact(plant.A), exact(plant.C), noise_of(plant, options, exact), weight, tuple(terms))
+    return Problem(
+        exact(plant.A), exact(plant.C), noise_of(plant, options, exact), weight, tuple(terms)
+    )
 
 
 def conditions(claim: ob.Claim) -> dict[str, ob.Constraint]:
     """What proves `error_bound`."""
-    problem, P, L = problem_of(claim.plant, claim.options, claim.exact), claim.certificate["P"], claim.gain
-    scales = [claim.certificate[term.name] if term.free else claim.exact(1.0) for term in problem.terms]
+    problem, P, L = (
+        problem_of(claim.plant, claim.options, claim.exact),
+        claim.certificate["P"],
+        claim.gain,
+    )
+    scales = [
+        claim.certificate[term.name] if term.free else claim.exact(1.0) for term in problem.terms
+    ]
     return {
         "P": ob.positive_definite(P),
         "dissipation": ob.negative_definite(problem.dissipation(P, P @ L, scales)),

@@ -1,0 +1,88 @@
+"""The built-in backends and methods, under the kit that third parties use."""
+
+import numpy as np
+
+import obsynth as ob
+from obsynth.testing import BackendSuite, MethodSuite
+from plants import example, robot
+from test_designs import DECOUPLED, UNSTABLE
+from test_nonlinear import chain
+from test_resilient import EXAMPLE_2, pendulum
+
+ROBOT = example("flexible_joint")
+BLIND = ((ob.Plant(np.diag([1, -1]), [[0, 1]], Bw=np.eye(2)), {}),)
+SAMPLED = robot(0.02, nonlinearity=None)
+PUBLISHED = {"form": "published", "Cz": np.eye(2) / 2, "decay": 0.05}
+
+
+class TestScipy(BackendSuite):
+    backend = "scipy"
+
+
+class TestSlycot(BackendSuite):
+    backend = "slycot"
+
+
+class TestCvxopt(BackendSuite):
+    backend = "cvxopt"
+
+
+class TestMosek(BackendSuite):
+    backend = "mosek"
+
+
+class TestLipschitz(MethodSuite):
+    method, infeasible = "lipschitz", BLIND
+    cases = (ROBOT, {"decay": 0.1}), (UNSTABLE, {"form": "published", "transform": [1, 2]})
+
+
+class TestHinf(MethodSuite):
+    method, infeasible = "hinf", BLIND
+    cases = (
+        (ROBOT, {"decay": 0.2, "max_gain": 100}),
+        (SAMPLED, {"decay": 1}),
+        (DECOUPLED, PUBLISHED),
+    )
+
+
+class TestTradeoff(MethodSuite):
+    method, infeasible = "tradeoff", BLIND
+    cases = (ROBOT, {"max_gain": 50}), (DECOUPLED, PUBLISHED | {"weight": 0.8})
+
+
+class TestResilient(MethodSuite):
+    method, infeasible = "resilient", BLIND
+    cases = ((pendulum(0.5), EXAMPLE_2 | {"criterion": "very-strict", "Dz": 1}),)
+
+
+class TestStochastic(MethodSuite):
+    method, infeasible = "stochastic-lipschitz", BLIND
+    cases = (ROBOT, {}), (chain(2), {"error_weight": [1, 2]})
+
+
+class TestKalman(MethodSuite):
+    method, infeasible = "kalman", BLIND
+    cases = (ROBOT, {}), (SAMPLED, {"update": "filter"})
+
+
+class TestFilterLimit(MethodSuite):
+    method, infeasible = "filter-limit", BLIND
+    cases = (UNSTABLE, {"decay": 2}), (SAMPLED, {"decay": 1, "initial_covariance": 1})
+
+
+class TestExtended(MethodSuite):
+    method = "extended"
+    cases = (example("james_sine"), {}), (example("james_bilinear"), {})
+
+
+class TestPolytopic(MethodSuite):
+    method, infeasible = "polytopic", BLIND
+    cases = (example("polynomial"), {"max_gain": 30}), (ROBOT, {"decay": 0.2})
+
+
+def test_every_built_in_has_a_suite():
+    suites = [value for name, value in globals().items() if name.startswith("Test")]
+    assert {getattr(suite, "method", None) or suite.backend for suite in suites} >= {
+        *ob.methods(),
+        *ob.backends(),
+    }
