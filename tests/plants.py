@@ -79,7 +79,7 @@ FAMILIES = {
 
 
 def real_plant(family, seed, undetectable=False):
-    """A detectable plant. The seed picks exact, redundant and undisturbed channels, and the units."""
+    """A detectable plant. The seed picks exact, redundant and undisturbed channels, and units."""
     rng = np.random.default_rng([seed, len(family)])
     A, C = FAMILIES[family](rng)
     if seed % 3 == 1:

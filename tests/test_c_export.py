@@ -16,7 +16,8 @@ pytestmark = pytest.mark.skipif(not shutil.which("gcc"), reason="gcc is not inst
 DRIVER = """
 #include <stdio.h>
 #include "observer.h"
-static observer_real next(void) { double v = 0; return fread(&v, sizeof v, 1, stdin) ? (observer_real)v : -1; }
+static double v;
+static observer_real next(void) { return fread(&v, sizeof v, 1, stdin) ? (observer_real)v : -1; }
 int main(void) {
     observer_state o;
     observer_real x0[OBSERVER_STATES], row[OBSERVER_OUTPUTS + OBSERVER_INPUTS], dt;
@@ -25,7 +26,7 @@ int main(void) {
     while ((dt = next()) >= 0) {
         for (int i = 0; i < OBSERVER_OUTPUTS + OBSERVER_INPUTS; i++) row[i] = next();
         if (observer_step(&o, dt, row, row + OBSERVER_OUTPUTS)) return 1;
-        for (int i = 0; i < OBSERVER_STATES; i++) { double v = o.x[i]; fwrite(&v, sizeof v, 1, stdout); }
+        for (int i = 0; i < OBSERVER_STATES; i++) { v = o.x[i]; fwrite(&v, sizeof v, 1, stdout); }
     }
     return 0;
 }

@@ -15,7 +15,7 @@ DESIGN = "design robot.toml hinf --decay 0.2 --max-gain 100"
 
 @pytest.fixture
 def obsynth(tmp_path, monkeypatch, capsys):
-    """Runs a command line in a folder with the robot and its design, and returns its two outputs."""
+    """Runs a command line in a folder with the robot and its design, and returns its outputs."""
     monkeypatch.chdir(tmp_path)
 
     def run(line, code=0):

@@ -107,7 +107,7 @@ def test_hard_decay_cases(backend, case):
     if case["expected"]["outcome"] == "solved":
         confirm(ob.design(ob.Plant(A, C), "lipschitz", decay=decay, backend=backend))
     else:
-        with pytest.raises(ob.InfeasibleError, match="unobservable mode is slower.*eigenvalue 1"):
+        with pytest.raises(ob.InfeasibleError, match=r"unobservable mode is slower.*eigenvalue 1"):
             ob.design(ob.Plant(A, C), "lipschitz", decay=decay, backend=backend)
 
 
@@ -125,7 +125,7 @@ def test_levels_turn_optimisation_into_feasibility(backend):
 @pytest.mark.parametrize("method", ["lipschitz", "hinf", "tradeoff", "stochastic-lipschitz"])
 def test_too_steep_a_plant_is_infeasible(backend, method):
     plant = robot(nonlinearity=ob.Lipschitz(3.33))
-    with pytest.raises(ob.InfeasibleError, match=r"3\.33 exceeds .* 0\.998.*polytopic"):
+    with pytest.raises(ob.InfeasibleError, match=r"3\.33 exceeds .* 0\.99975.*polytopic"):
         ob.design(plant, method, backend=backend, **{"sensor_noise": 1} if "-" in method else {})
 
 

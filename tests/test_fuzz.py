@@ -83,7 +83,8 @@ def equations(rng, _):
 
 
 def plant_files(rng, folder):
-    matrices = "dt = 0.1\nstates = ['a', 'b']\n[matrices]\nA = [[0, 1], [2, 3]]\nC = [[1, 0]]\n[nonlinearity]\nlipschitz = 1\nof = [[1, 0]]"
+    matrices = "dt = 0.1\nstates = ['a', 'b']\n[matrices]\nA = [[0, 1], [2, 3]]\nC = [[1, 0]]\n"
+    matrices += "[nonlinearity]\nlipschitz = 1\nof = [[1, 0]]"
     text = rng.choice(
         [(files("obsynth_plugins") / "examples/polynomial.toml").read_text(), matrices]
     )

@@ -35,7 +35,8 @@ def timed(*times):
         + CLEAN.replace("\n", "\n,,\n\n")
         + "# end",
         "# " + CLEAN,
-        'note, Motor U [V] ,TIME (s),Température (°C),\n#1,-2,0,1.5,\n"a\nb",1234.5,0.5,N/A,\n, 0 ,1, 2.25,',
+        "note, Motor U [V] ,TIME (s),Température (°C),\n"
+        '#1,-2,0,1.5,\n"a\nb",1234.5,0.5,N/A,\n, 0 ,1, 2.25,',
         CLEAN.replace("\n", "\ns,°C,m/s^2\n", 1),
         "t  température motor_u\n0   1.5  -2\n0.5 nan  1234.5\n1   2.25 0",
         timed(

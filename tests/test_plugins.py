@@ -167,7 +167,8 @@ def test_the_example_package_installs_and_gets_everything(tmp_path):
         "[obsynth]\nbroken = no_such_module\n"
     )
     (tmp_path / "p.toml").write_text(
-        "[matrices]\nA = [[-1, 1, 0], [-1, 0, 0], [0, -1, -1]]\nC = [[1, 0, 0], [0, 0, 1]]\nBw = [-1, 0, 0]"
+        "[matrices]\nA = [[-1, 1, 0], [-1, 0, 0], [0, -1, -1]]\nC = [[1, 0, 0], [0, 0, 1]]\nBw = "
+        "[-1, 0, 0]"
     )
     command = "-c", "from obsynth_plugins.cli import main; main()"
     listed = python(*command, "list")
@@ -184,5 +185,6 @@ def test_the_example_package_installs_and_gets_everything(tmp_path):
     python(*command, "design", "p.toml", "unknown-input", "-o", "d.json")
     python(*command, "report", "d.json")
     assert "leakage" in (tmp_path / "report.html").read_text()
-    feeling = "import obsynth as ob; d = ob.load_design('d.json'); print(abs(ob.simulate(d, 20, w=5).errors[0, -1]).max())"
+    feeling = "import obsynth as ob; d = ob.load_design('d.json'); "
+    feeling += "print(abs(ob.simulate(d, 20, w=5).errors[0, -1]).max())"
     assert float(python("-c", feeling).stdout) < 1e-6

@@ -1,6 +1,5 @@
 """Turning users' numbers into checked, read-only copies."""
 
-import math
 import numbers
 from typing import Any, TypeAlias
 
@@ -22,7 +21,7 @@ def as_number(name: str, value: object) -> float:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"{name} must be a real number; found {value!r:.60}.")
-    if not abs(value) <= 1.7e308 or not math.isfinite(value):
+    if not value <= 1.7e308 or value < -1.7e308:
         raise InputError(f"{name} must be finite; found {value!s:.60}.")
     return float(value)
 
@@ -104,4 +103,4 @@ def as_covariance(name: str, value: Any, size: int, *, definite: bool = False) -
 
 def unit_diagonal(diagonal: Matrix) -> Matrix:
     """Powers of two `d` that bring `d * diagonal * d` near 1. Scaling by them is exact."""
-    return np.ldexp(1.0, -(np.frexp(diagonal)[1] // 2))
+    return np.asarray(np.ldexp(1.0, -(np.frexp(diagonal)[1] // 2)))

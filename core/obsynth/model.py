@@ -186,7 +186,7 @@ def nominal_point(region: Matrix) -> Matrix:
     return point
 
 
-def _affine(A: Matrix, B: Matrix, Bw: Matrix, term: Any, x: Matrix, u: Matrix, w: Any) -> Any:
+def _affine(A: Matrix, B: Matrix, Bw: Matrix, term: Any, x: Matrix, u: Matrix, w: Any) -> Matrix:
     total = A @ x + B @ u
     if w is not None:
         total = total + Bw @ w

@@ -15,7 +15,22 @@ from obsynth.errors import InputError
 
 # The core's and the command's own arguments.
 RESERVED = frozenset(
-    ["plant", "method", "backend", "backends", "formulation", "gain", "over", "executor", "output", "json", "help", "jobs", "scheduler", "plot"]
+    [
+        "plant",
+        "method",
+        "backend",
+        "backends",
+        "formulation",
+        "gain",
+        "over",
+        "executor",
+        "output",
+        "json",
+        "help",
+        "jobs",
+        "scheduler",
+        "plot",
+    ]
 )
 _BOUNDS = {"at least": operator.ge, "above": operator.gt, "at most": operator.le}
 
@@ -28,7 +43,7 @@ def option(
     above: float | None = None,
     at_most: float | None = None,
 ) -> Any:
-    """A field of an options dataclass. Annotate it `float`, `int`, `bool`, `Literal` or `Matrix`."""
+    """A field of an options dataclass, typed `float`, `int`, `bool`, `Literal` or `Matrix`."""
     bounds = {"at least": at_least, "above": above, "at most": at_most}
     return dataclasses.field(default=default, metadata={"help": help, "bounds": bounds})
 

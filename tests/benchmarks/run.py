@@ -57,7 +57,8 @@ def lmi(options):
     for name, curve in times.items():
         if len(last := list(curve.items())[-3:]) > 1:
             print(
-                f"{name} grows like n^{np.polyfit(*np.log(last).T, 1)[0]:.1f} from n = {last[0][0]} to {last[-1][0]}"
+                f"{name} grows like n^{np.polyfit(*np.log(last).T, 1)[0]:.1f} from n = "
+                f"{last[0][0]} to {last[-1][0]}"
             )
     if options.plot:
         from matplotlib.figure import Figure

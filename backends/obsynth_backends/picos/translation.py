@@ -54,7 +54,7 @@ class Translation:
                 return ob.Solution(status="infeasible", duals=duals)
             self.basis = scipy.linalg.null_space(self.A, rcond=RANK)
         reduced = self.basis.T @ self.F
-        left, singular, _ = np.linalg.svd(np.linalg.qr(reduced.T, mode="r").T)
+        left, singular, _ = np.linalg.svd(np.transpose(np.linalg.qr(reduced.T, mode="r")))
         rank = int((singular > RANK * singular.max(initial=0)).sum())
         if rank < len(reduced):
             idle = self.basis @ left[:, rank:]

@@ -11,6 +11,7 @@ S and Z are kept as their Nesterov-Todd scaling: G S G' = Λ and Z = G'ΛG, with
 """
 
 import time
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -110,7 +111,7 @@ class Embedding:
         for stack, dual in zip(self.stacks, self.Z, strict=True):
             pulled = pulled + stack.adjoint(dual)
         self.rx, self.ry = pulled - tau * self.c, Ax - tau * self.b
-        self.primal, self.dual = self.c @ x, self.b @ y - F0 @ Z
+        self.primal, self.dual = float(self.c @ x), float(self.b @ y - F0 @ Z)
         self.gap = sum(np.vdot(levels, levels) for levels in self.levels)
         residual = Fx + tau * F0 - S
         primal_error = max(_peak(residual * self.rows), _peak(self.ry)) / tau
@@ -130,7 +131,7 @@ class Embedding:
             ray = max(_peak((Fx - S) * self.rows), _peak(Ax)) / -self.primal
         return np.array([optimum, refutation, ray])
 
-    def point(self, iteration: int) -> Any:
+    def point(self, iteration: int) -> Callable[[], ob.Solution]:
         """The present optimum, to be built only if it is wanted."""
         x, y, Z, tau = self.x, self.y, self.Z, self.tau
 

@@ -272,10 +272,11 @@ class DiscreteRiccati(StabilisingEquation):
 
     def residual(self, X: Matrix) -> Matrix:
         # Joseph's form: an error in the gain reaches it only to second order.
-        K = self.gain(X)
+        # Small equations afford extended precision, where the platform has it.
+        K = self.gain(X).astype(np.longdouble if len(X) <= 16 else float)
         loop = self.A - K @ self.C
         total = loop @ X @ loop.T - X + K @ (self.R @ K.T - 2 * self.S.T) + self.Q
-        return np.asarray((total + total.T) / 2)
+        return np.asarray((total + total.T) / 2, dtype=float)
 
     def magnitude(self, X: Matrix) -> Matrix:
         gain = abs(self.gain(X))

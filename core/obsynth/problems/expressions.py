@@ -79,7 +79,8 @@ class Expression(Algebra):
     @cached_property
     def variables(self) -> tuple["Variable", ...]:
         """The unknowns, each once."""
-        return tuple(dict.fromkeys(term[0] for term in (*self.products, *self.multiples)))
+        terms: tuple[Product | Multiple, ...] = (*self.products, *self.multiples)
+        return tuple(dict.fromkeys(term.variable for term in terms))
 
     @property
     def linear(self) -> "Expression":

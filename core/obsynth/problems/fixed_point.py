@@ -66,7 +66,9 @@ class RiccatiFixedPoint(DesignProblem):
         while len(history) <= self.max_steps:
             direction = _accelerated(point, here, pairs)
             promise = -np.vdot(_slope(point, here), direction)
-            scale = abs(here.objective) if here.gradient is not None else np.vdot(point, point)
+            scale = (
+                abs(here.objective) if here.gradient is not None else 1e-4 * np.vdot(point, point)
+            )
             found = None
             if promise > self.tolerance * scale:
                 found = self._search(point, here, direction, solve)

@@ -103,9 +103,9 @@ def undetectable_mode(
         repeated = (abs(values[:, None] - values) <= 1e-6 * size).sum(axis=1) > 1
         faint = np.linalg.norm(C @ vectors, axis=0) <= SPLIT
         for value in _candidates(values[repeated | faint], size):
-            if value.imag >= 0 and rate(value) >= -decay - BACKWARD * size:
-                if _is_unseen(A, C, value):
-                    hidden.append((value, size))
+            too_slow = value.imag >= 0 and rate(value) >= -decay - BACKWARD * size
+            if too_slow and _is_unseen(A, C, value):
+                hidden.append((value, size))
     slow = [value for value, size in hidden if rate(value) >= -decay - BACKWARD * size]
     if on_boundary:
         slow = [value for value, size in hidden if abs(rate(value) + decay) <= BACKWARD * size]

@@ -138,7 +138,8 @@ class Observer(ABC):
             ) from None
         except (ArithmeticError, np.linalg.LinAlgError) as error:
             raise SolverError(
-                f"The estimate diverged at sample row {self.samples} (counted from 0; t = {now.t:.12g}): {error}. "
+                f"The estimate diverged at sample row {self.samples} (counted from 0; t = "
+                f"{now.t:.12g}): {error}. "
                 "Check the units of the record, the first estimate and the model."
             ) from None
         self.state, self._last, self.samples = state, now, self.samples + 1

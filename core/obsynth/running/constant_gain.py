@@ -112,7 +112,7 @@ class ConstantGainObserver(Observer):
             state = state + response @ self.gain[:, j]
         return state
 
-    def _integrate(self, x: Any, duration: float, L: Any, y: Any, y_end: Any, u: Any) -> Any:
+    def _integrate(self, x: Matrix, duration: float, L: Any, y: Any, y_end: Any, u: Any) -> Matrix:
         """Second-order exponential Runge-Kutta."""
         count = substeps(duration, self.remainder_rate)
         free, held, ramp = self._propagators(L, duration / count)

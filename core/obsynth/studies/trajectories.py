@@ -61,7 +61,8 @@ class Experiment:
                 states[k], estimates[k] = x, observer.estimate(z, y, u)
                 if not (np.isfinite(x).all() and np.isfinite(z).all()):
                     raise SolverError(
-                        f"The simulation diverged at t = {self.t[k]:.6g}. Shorten it, or start nearer."
+                        f"The simulation diverged at t = {self.t[k]:.6g}. Shorten it, or start "
+                        "nearer."
                     )
                 if k + 1 == len(self.t):
                     break
@@ -107,7 +108,7 @@ class _Stepper:
         self.plant_rate = own * abs(np.linalg.eigvals(model.linearisation()[0])).max()
         self.weights = lru_cache(maxsize=8)(partial(_weights, self.linear))
 
-    def step(self, rate: Any, both: Matrix, remaining: float, u: Matrix) -> Matrix:
+    def step(self, rate: Any, both: Matrix, remaining: float, u: Matrix) -> Any:
         for _ in range(MAX_SUBSTEPS):
             fastest = max(self.observer.stiffness(both[self.n :], u), self.plant_rate)
             count = max(1, math.ceil(remaining * fastest / REACH))

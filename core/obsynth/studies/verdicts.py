@@ -120,7 +120,7 @@ def verdicts(
             squares = ((late @ scenario.get("error_weight", np.eye(e.shape[2]))) * late).sum(axis=2)
             parts = np.array_split(squares, min(squares.shape[1], 1 if len(e) >= 8 else 8), axis=1)
             as_designed = not w.any() and all(
-                np.array_equal(getattr(experiment, name), scenario.get(name))
+                np.array_equal(getattr(experiment, name), scenario.get(name, ()))
                 for name in ("process_noise", "sensor_noise")
             )
             means = np.ravel([part.mean(axis=1) for part in parts])

@@ -69,7 +69,10 @@ class MethodSuite:
     def test_each_overstated_guarantee_is_rejected(self, result: ob.Crosscheck) -> None:
         design = next(iter(result.runs.values()))
         for key, level in design.guarantees.items():
-            bolder = ({**design.guarantees, key: other} for other in (level * 1e6 + 1, level / 1e6))
+            bolder = (
+                {**design.guarantees, key: other}
+                for other in (level * 1e6 + 1, level / 1e6, -level)
+            )
             assert any(not _holds(replace(design, guarantees=claim)) for claim in bolder), key
 
     def test_it_is_saved_whole(self, result: ob.Crosscheck, tmp_path: Path) -> None:
@@ -80,7 +83,9 @@ class MethodSuite:
         assert (loaded.guarantees, loaded.check()) == (design.guarantees, design.check())
 
     def test_options_are_unchanged(self, case: Case) -> None:
-        options = {k: np.array(v) if isinstance(v, list) else v for k, v in case[1].items()}
+        options: dict[str, Any] = {
+            k: np.array(v) if isinstance(v, list) else v for k, v in case[1].items()
+        }
         before = deepcopy(options)
         ob.design(case[0], self.method, **options)
         np.testing.assert_equal(options, before)

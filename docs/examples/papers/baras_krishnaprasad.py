@@ -1,4 +1,4 @@
-"""The Kalman filter's error tends to the observer's as the noise shrinks. Writes a PNG file here."""
+"""The Kalman filter's error tends to the observer's as the noise shrinks. Writes a PNG file."""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -13,7 +13,8 @@ for size in (1e-1, 1e-2, 1e-4):
     kalman = ob.design(plant, "kalman", process_noise=size, sensor_noise=size)
     result = ob.simulate(kalman, **experiment)
     print(
-        f"noise {size:g}: the errors differ by at most {np.abs(result.errors - limit.errors).max():.4f}"
+        f"noise {size:g}: the errors differ by at most "
+        f"{np.abs(result.errors - limit.errors).max():.4f}"
     )
     axes.plot(result.t, result.errors[0, :, 0], linewidth=0.8, label=f"Kalman, noise {size:g}")
 axes.plot(limit.t, limit.errors[0, :, 0], "k--", label="filter-limit")

@@ -43,7 +43,8 @@ def steepest_slope():
         ob.load({"dynamics": terms, "outputs": {"y": "x1"}}).model,
         np.linspace(-0.25, 0.25, 101),
     )
-    return f"{np.linalg.norm(model.jacobians(np.array([x1, 0 * x1]), np.zeros((0, 1)))[:2], 2, axis=(0, 1)).max():.4g}"
+    slopes = model.jacobians(np.array([x1, 0 * x1]), np.zeros((0, 1)))[:2]
+    return f"{np.linalg.norm(slopes, 2, axis=(0, 1)).max():.4g}"
 
 
 def jeong(gain, constant, **options):

@@ -1,4 +1,4 @@
-"""Both of the paper's examples; and a radius beside what simulation finds. Writes PNG files here."""
+"""Both of the paper's examples; and a radius beside what simulation finds. Writes PNG files."""
 
 from importlib.resources import files
 

@@ -120,7 +120,8 @@ def sweep(
         list[str],
         typer.Option(
             metavar="NAME=VALUES",
-            help="weight=0.1,0.5,0.9 or weight=0:1:11 or max-gain=1:1000:7:log. Repeat it for a grid.",
+            help="weight=0.1,0.5,0.9 or weight=0:1:11 or max-gain=1:1000:7:log. Repeat it for a "
+            "grid.",
         ),
     ],
     backend: BackendName = "scipy",
@@ -189,5 +190,6 @@ def _axis(method: ob.Method, text: str) -> tuple[str, list[Any]]:
         ]
     except ValueError:
         raise ob.InputError(
-            f"A range is FIRST:LAST:COUNT or FIRST:LAST:COUNT:log, with a COUNT up to {MAX_RANGE}; found {values!r:.60}."
+            f"A range is FIRST:LAST:COUNT or FIRST:LAST:COUNT:log, with a COUNT up to {MAX_RANGE}; "
+            f"found {values!r:.60}."
         ) from None

@@ -45,7 +45,7 @@ def output_flag(help: str) -> Any:
 
 
 def parse_array(name: str, text: str | None) -> Any:
-    """Numbers as `0.1`, `1,2`, `[[1,2],[3,4]]`, `1 2; 3 4`, or a text file that holds one of these."""
+    """Numbers as `0.1`, `1,2`, `[[1,2],[3,4]]`, `1 2; 3 4`, or a text file with one of these."""
     if text is None:
         return None
     if re.search(r"\.(json|csv|txt)$", text, re.IGNORECASE):

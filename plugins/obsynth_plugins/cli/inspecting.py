@@ -38,7 +38,8 @@ def check(
     )
     levels = ", ".join(f"{key} = {level:.5g}" for key, level in loaded.guarantees.items())
     say(
-        f"The certificate {'is proved exactly' if exact else 'holds'}: {levels or 'it claims nothing'}."
+        f"The certificate {'is proved exactly' if exact else 'holds'}: "
+        f"{levels or 'it claims nothing'}."
     )
     for note in notes:
         say(note)
@@ -94,10 +95,12 @@ def bounds(plant: PlantPath, json: AsJson = False) -> None:
     for part, c in constants.items():
         place = ", ".join(f"{name} = {value:.6g}" for name, value in c["at"].items())
         say(
-            f"Lipschitz constant of the {part}, about the middle of these ranges: {c['lipschitz']:.6g},"
+            f"Lipschitz constant of the {part}, about the middle of these ranges: "
+            f"{c['lipschitz']:.6g},"
         )
         say(
-            f"  from {', '.join(c['from'])} into {', '.join(c['into'])}. {c['attained']:.6g} is reached at {place}."
+            f"  from {', '.join(c['from'])} into {', '.join(c['into'])}. {c['attained']:.6g} is "
+            f"reached at {place}."
         )
     for note in loaded.assumptions:
         say(note)

@@ -61,7 +61,8 @@ class Bounds:
                     term, fault, place = trouble
                     raise ob.InputError(
                         f"In {label}, the term {shown(term, self.names)} {fault} near "
-                        f"{self.describe(place)}. Give a [region] that leaves that out, or smooth the term."
+                        f"{self.describe(place)}. Give a [region] that leaves that out, or smooth "
+                        "the term."
                     )
             varying = {place: e for place, e in self.jacobian.items() if not e.is_number}
             with ob.progress("bounding slopes", len(varying)) as advance:
@@ -187,13 +188,15 @@ class Bounds:
         return Constant(_up(peak.bound), peak.attained, peak.place, rows, columns)
 
     def _unbounded(self, label: str, column: int, entry: Any, found: Range) -> ob.InputError:
-        slope = f"The slope of {label} in {self.names[self.states[column]]}, {shown(entry, self.names)},"
+        state = self.names[self.states[column]]
+        slope = f"The slope of {label} in {state}, {shown(entry, self.names)},"
         open_ = [s for s in self.region if entry.has(s) and not np.isfinite(self.region[s]).all()]
         place = found.places[0]
         culprits = [s for s in open_ if abs(place.get(s, 0)) > FAR**0.1] or open_
         if not culprits or max(map(abs, place.values())) < 100:
             return ob.InputError(
-                f"{slope} cannot be bounded near {self.describe(place)}. Give a [region] that leaves that out."
+                f"{slope} cannot be bounded near {self.describe(place)}. Give a [region] that "
+                "leaves that out."
             )
         names = [self.names[symbol] for symbol in culprits]
         return ob.InputError(

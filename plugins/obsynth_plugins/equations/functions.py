@@ -1,7 +1,7 @@
 """The functions that equations may use, as SymPy knows them.
 
-They are inert: SymPy differentiates them but never rewrites them, so a term keeps its domain and
-its cost stays proportional to its size.
+They are inert: SymPy differentiates them and folds their constants but never rewrites them, so
+a term keeps its domain and its cost stays proportional to its size.
 """
 
 import math
@@ -13,7 +13,7 @@ import sympy
 
 
 class Function(NamedTuple):
-    """`derivatives` gives one per argument. Where `guard` is zero or breaks `rule`, it is singular."""
+    """`derivatives` gives one per argument. Where `guard` breaks `rule`, it is singular."""
 
     scalar: Callable[..., float]
     array: Callable[..., Any]
@@ -85,7 +85,16 @@ def _inert(name: str) -> Any:
     def fdiff(self: Any, argindex: int = 1) -> Any:
         return FUNCTIONS[name].derivatives(*self.args)[argindex - 1]
 
-    return type(PREFIX + name, (sympy.Function,), {"fdiff": fdiff, "operation": name})
+    def fold(_: type, *arguments: Any) -> Any:
+        if not all(argument.is_number for argument in arguments):
+            return None
+        try:
+            return sympy.Rational(repr(float(FUNCTIONS[name].scalar(*map(float, arguments)))))
+        except (ValueError, TypeError, ArithmeticError):
+            return sympy.nan
+
+    members = {"fdiff": fdiff, "eval": classmethod(fold), "operation": name}
+    return type(PREFIX + name, (sympy.Function,), members)
 
 
 _CLASSES = {name: _inert(name) for name in FUNCTIONS}

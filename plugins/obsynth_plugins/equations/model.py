@@ -30,9 +30,8 @@ class EquationModel:
         calm = dict.fromkeys(self.w, sympy.S.Zero)
         self.calm = {label: equation.xreplace(calm) for label, equation in equations.items()}
         for label, equation in self.calm.items():
-            if equation.has(sympy.zoo, sympy.nan) or not all(
-                _is_real(f) for f in equation.atoms(sympy.Pow, sympy.Function)
-            ):
+            complex_ = any(p.is_number and p.base < 0 for p in equation.atoms(sympy.Pow))
+            if complex_ or equation.has(sympy.zoo, sympy.nan, sympy.I):
                 raise ob.InputError(f"With no disturbance, {label} is undefined.")
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -112,8 +111,10 @@ class EquationModel:
         for (i, j), entry in self._derivatives(self.equations, self.w).items():
             if not entry.is_number:
                 raise ob.InputError(
-                    f"The disturbance {self.names[self.w[j]]} enters {list(self.equations)[i]} through "
-                    f"{shown(entry, self.names)}, which is not constant; this method cannot cover that. "
+                    f"The disturbance {self.names[self.w[j]]} enters {list(self.equations)[i]} "
+                    "through "
+                    f"{shown(entry, self.names)}, which is not constant; this method cannot cover "
+                    "that. "
                     "Make the whole term a disturbance of its own, or use the method 'lipschitz'."
                 )
             both[i, j] = float(entry)
@@ -129,7 +130,7 @@ class EquationModel:
         for place, entry in self._derivatives(self.calm, self.u).items():
             by_input[place] = float(entry) if entry.is_number else 0.0
         by_input.flags.writeable = False
-        terms = []
+        terms: list[Any] = []
         for constant, rows in zip(self.bounds.constants, (slice(n), slice(n, None)), strict=True):
             if constant is None:
                 terms.append(None)
@@ -177,10 +178,3 @@ class EquationModel:
 
     def description(self) -> Mapping[str, Any]:
         return deepcopy(self.source)
-
-
-def _is_real(node: Any) -> bool:
-    """Whether a term that setting the disturbances to zero has made constant has a value."""
-    if node.free_symbols:
-        return True
-    return bool(np.isfinite(compiled([node], [[]])(np.zeros(0))).all())

@@ -116,7 +116,7 @@ def _statements(program: ob.Program, number: Any, suffix: str) -> list[str]:
         if index in needed and operation not in ("x", "u", "number"):
             needed.update(arguments)
     names: dict[int, str] = {}
-    lines = []
+    lines: list[str] = []
     for index in sorted(needed):
         operation, *arguments = program.steps[index]
         if operation in ("x", "u", "number"):
@@ -147,6 +147,7 @@ def _string(text: str) -> str:
     """A string literal of the UTF-8 bytes."""
     data = text[:200].encode(errors="replace")
     safe = (
-        chr(b) if (chr(b).isalnum() and b < 128) or chr(b) in " _-.[]" else f"\\{b:03o}" for b in data
+        chr(b) if (chr(b).isalnum() and b < 128) or chr(b) in " _-.[]" else f"\\{b:03o}"
+        for b in data
     )
     return '"' + "".join(safe) + '"'

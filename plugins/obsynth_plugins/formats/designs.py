@@ -61,12 +61,12 @@ def sweep_document(sweep: ob.Sweep) -> dict[str, Any]:
 
 def write_json(design: ob.Design) -> bytes:
     content, plant = document(design), design.plant
-    if "matrices" in content["plant"]:
-        if any(term and term.function for term in (plant.nonlinearity, plant.output_nonlinearity)):
-            warnings.warn(
-                "A Python function is not saved: the file's design can be checked, but not run.",
-                stacklevel=4,
-            )
+    terms = (
+        (plant.nonlinearity, plant.output_nonlinearity) if "matrices" in content["plant"] else ()
+    )
+    if any(term and term.function for term in terms):
+        message = "A Python function is not saved: the file's design can be checked, but not run."
+        warnings.warn(message, stacklevel=4)
     return as_json(content)
 
 
@@ -101,7 +101,8 @@ def read_design(data: bytes) -> ob.Design:
         )
     if (version := content.pop("version", None)) != VERSION:
         raise ob.InputError(
-            f"The design has format version {version!r:.20}; this obsynth reads {VERSION}. Upgrade obsynth."
+            f"The design has format version {version!r:.20}; this obsynth reads {VERSION}. Upgrade "
+            "obsynth."
         )
     for key in content.keys() - _READERS.keys():
         raise ob.InputError.unknown("key", key, _READERS)

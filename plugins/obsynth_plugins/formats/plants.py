@@ -35,7 +35,9 @@ def from_mapping(description: Any) -> ob.Plant | None:
         raise ob.InputError("A plant needs a table [dynamics] of equations, or [matrices].")
     given = _checked("key", description, MATRIX_KEYS)
     matrices = _checked("key in [matrices]:", given.pop("matrices"), MATRICES, required=("A", "C"))
-    terms = {key: _nonlinearity(key, given[key]) for key in MATRIX_KEYS[3:5] if key in given}
+    terms: dict[str, Any] = {
+        key: _nonlinearity(key, given[key]) for key in MATRIX_KEYS[3:5] if key in given
+    }
     return ob.Plant(**matrices, **given | terms)
 
 
@@ -62,7 +64,8 @@ def _nonlinearity(name: str, table: Any) -> ob.Lipschitz | ob.Conic:
     if isinstance(table, Mapping) and "Cf" in table:
         return ob.Conic(**_checked(kind, table, ("Cf", "Df", "into")))
     given = _checked(kind, table, ("lipschitz", "into", "of", "region", "sampled"), ("lipschitz",))
-    return ob.Lipschitz(given.pop("lipschitz"), **given | {"sampled": bool(given.get("sampled"))})
+    given["sampled"] = bool(given.get("sampled"))
+    return ob.Lipschitz(given.pop("lipschitz"), **given)
 
 
 def _from_equations(description: dict[str, Any]) -> ob.Plant:
@@ -99,7 +102,8 @@ def read_toml(data: bytes) -> ob.Plant:
         found = re.search(r"at line (\d+)", str(error))
         number = int(found[1]) if found else len(text.rstrip().split("\n"))
         raise ob.InputError(
-            f"Line {number} is not valid TOML: {error}. It reads: {lines[number - 1].strip()[:80]!r}. "
+            f"Line {number} is not valid TOML: {error}. It reads: "
+            f"{lines[number - 1].strip()[:80]!r}. "
             'Expressions need straight quotes, as in x = "-x + u", and so do names like "θ".'
         ) from None
     plant = from_mapping(description)
@@ -137,7 +141,7 @@ def read_mat(data: bytes) -> ob.Plant:
             f"This is not a readable .mat file (save it with -v7): {error}."
         ) from None
     structs = [
-        v for v in arrays.values() if "A" in (getattr(getattr(v, "dtype", 0), "names", 0) or ())
+        v for v in arrays.values() if isinstance(v, np.ndarray) and "A" in (v.dtype.names or ())
     ]
     if "A" not in arrays and len(structs) == 1 and structs[0].size == 1:
         arrays = {name: structs[0][name].item() for name in structs[0].dtype.names}
@@ -160,7 +164,7 @@ def _from_arrays(arrays: Mapping[str, Any]) -> ob.Plant:
         for name in ("dt", "Ts", "lipschitz")
         if name in given
     }
-    if np.array_equal(given.get("D"), [[0]]):
+    if np.array_equal(given.get("D", ()), [[0]]):
         del given["D"]
     term = None
     if "lipschitz" in scalars:

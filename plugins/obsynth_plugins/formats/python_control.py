@@ -85,7 +85,7 @@ def _is_linear(plant: ob.Plant) -> bool:
             elif operation in ("add", "mul"):
                 degrees.append(
                     (max if operation == "add" else sum)([degrees[k] for k in arguments])
-                )  # type: ignore[operator]
+                )
             else:
                 degrees.append(2)
         zero = np.zeros(len(plant.states)), np.zeros(len(plant.inputs))

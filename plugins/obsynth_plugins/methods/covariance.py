@@ -104,7 +104,7 @@ def _by_lmi(problem: Filtering, solve: ob.Solve) -> tuple[Any, Any]:
     An LMI solver gives eight digits, so the same LMI is solved again for the correction.
     """
     frame = Frame.rough(driven_system(problem))
-    T, inverse, L, (p, n) = frame.T, frame.inverse, frame.gain, problem.C.shape
+    T, inverse, L, n = frame.T, frame.inverse, frame.gain, len(problem.A)
     X, size, rows = np.zeros((n, n)), 1.0, np.diag(frame.rates**-0.5)
     for attempt in range(REFINEMENTS):
         loop, C = T @ (problem.A - L @ problem.C) @ inverse, problem.C @ inverse

@@ -92,7 +92,7 @@ class System:
         )
 
     def inputs(self, weights: Any = None) -> tuple[Any, Any]:
-        """Every channel's input, each times its weight, then `w`: into the state, and the output."""
+        """Each channel's input times its weight, then `w`: into the state, and the output."""
         pairs = zip(
             self.channels, [1.0] * len(self.channels) if weights is None else weights, strict=True
         )
@@ -101,7 +101,7 @@ class System:
         return np.hstack(B), np.hstack(D)
 
     def shifted(self, extra: float = 0.0) -> tuple[Any, float]:
-        """The matrix that must be stable for the decay plus `extra`, and `1/ρ`, its inputs' factor."""
+        """What must be stable for the decay plus `extra`; and `1/ρ`, its inputs' factor."""
         I = np.eye(len(self.A))
         if not self.discrete:
             return self.A + (self.shift / 2 + extra) * I, 1.0
@@ -159,10 +159,10 @@ def disturbed(system: System, plant: ob.Plant, Cz: Any, exact: Callable[[Any], A
 def error_output(plant: ob.Plant, Cz: Any) -> ob.Matrix:
     """The checked option `Cz`, the identity by default."""
     n = len(plant.states)
-    Cz = np.eye(n) if Cz is None else ob.as_matrix("Cz", Cz, None, n)
-    if not Cz.any():
+    matrix = ob.as_matrix("Cz", np.eye(n) if Cz is None else Cz, None, n)
+    if not matrix.any():
         raise ob.InputError("Cz must not be zero: it selects the errors that matter.")
-    return Cz
+    return matrix
 
 
 def require_detectable(A: Any, C: Any, decay: float, dt: float | None) -> None:

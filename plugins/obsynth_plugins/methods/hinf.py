@@ -102,7 +102,8 @@ def explain_published(task: Task, solve: ob.Solve, constant: float) -> None:
     if (needed := (constant * (1 - room) + (constant**2 + 1) / 2) / room) >= best:
         raise ob.InfeasibleError(
             f"The published Theorem 3 fails for {task.scope}: for the constant {constant:.6g} it "
-            f"needs Theorem 2 to reach {needed:.6g}, and that reaches {best:.6g}. {PUBLISHED_ADVICE}"
+            f"needs Theorem 2 to reach {needed:.6g}, and that reaches {best:.6g}. "
+            f"{PUBLISHED_ADVICE}"
         )
 
 

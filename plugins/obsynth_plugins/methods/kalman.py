@@ -202,7 +202,10 @@ class Kalman:
 
         pairs = _decay_certificates(plant, L, 0.0)
         return _certified(
-            self, plant, options, (candidate(*pair, m) for pair in pairs for m in VARIANCE_MARGINS)
+            self,
+            plant,
+            options,
+            (candidate(decay, P, m) for decay, P in pairs for m in VARIANCE_MARGINS),
         )
 
 

@@ -1,4 +1,4 @@
-"""`lipschitz`: tolerate the largest Lipschitz constant (Abbaszadeh and Marquez, Theorems 1 and 2)."""
+"""`lipschitz`: tolerate the largest constant (Abbaszadeh and Marquez, Theorems 1 and 2)."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace

@@ -89,7 +89,7 @@ class RiccatiObserver(ob.Observer):
         return function(inside, u) + J.dot(x - inside), J
 
     def _predict(self, x: Any, Q: Any, remaining: float, u: Any) -> tuple[Any, Any]:
-        """Steps of the third-order exponential Rosenbrock method, as long as the Jacobian allows."""
+        """Third-order exponential Rosenbrock steps, each as long as the Jacobian allows."""
         model, I, rows = self.plant.model, self._I, slice(self._n)
         while True:
             f, A = self._local(x, u, model.f, rows)

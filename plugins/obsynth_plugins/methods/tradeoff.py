@@ -87,9 +87,9 @@ def _published(task: Task, theorem: Theorem, solve: ob.Solve) -> ob.Candidate:
         promised = _promised(task, 1 / point.scalars["xi"], point.scalars["zeta"] ** 0.5)
         return task.candidate(point, promised, hinf.certificate(point), published.NOTE)
 
-    if search.attains and task.options.weight < 1:
-        if found := first_certified(search.points(None), finish):
-            return _with_optimum(task, found, front)
+    joint = search.attains and task.options.weight < 1
+    if joint and (found := first_certified(search.points(None), finish)):
+        return _with_optimum(task, found, front)
     return _designed(task, "lmi", solve, front)
 
 

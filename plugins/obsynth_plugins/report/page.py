@@ -4,7 +4,7 @@ import base64
 import io
 import warnings
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -103,13 +103,10 @@ def _price(design: ob.Design) -> tuple[list[ob.Design], ob.Design, str]:
     """The same design under other gain limits; failing that, this gain scaled and certified."""
     _require_small(design)
     key = next(
-        iter(
-            (design.optimum.keys() & design.guarantees.keys() and design.optimum) or design.guarantees
-        ),
-        None,
+        (key for key in (*design.optimum, *design.guarantees) if key in design.guarantees), ""
     )
     norm = float(np.linalg.norm(design.gain, 2))
-    if key not in design.guarantees or key is None or not norm:
+    if not key or not norm:
         raise ob.InputError("This design has no level that depends on a constant gain.")
     method = ob.methods()[design.method]
     options = {
@@ -120,12 +117,9 @@ def _price(design: ob.Design) -> tuple[list[ob.Design], ob.Design, str]:
         limits = {"max_gain": [factor * norm for factor in GAIN_FACTORS]}
         found = ob.sweep(design.plant, design.method, over=limits, **options).designs
     elif hasattr(method, "analyses"):
-        for gain in (factor * design.gain for factor in sorted((1, *GAIN_FACTORS))):
-            found.append(
-                _or_reason(
-                    lambda gain=gain: ob.certify(design.plant, design.method, gain=gain, **options)
-                )
-            )  # type: ignore[misc]
+        certify = partial(ob.certify, design.plant, design.method, **options)
+        gains = (factor * design.gain for factor in sorted((1, *GAIN_FACTORS)))
+        found = [_or_reason(partial(certify, gain=gain)) for gain in gains]
     if not (found := [other for other in found if isinstance(other, ob.Design)]):
         raise ob.InputError("No other gain could be certified for comparison.")
     return found, design, key

@@ -99,7 +99,8 @@ def read_log(data: bytes, plant: ob.Plant, options: LogOptions) -> Log:
         and "".join(filter(None, unit.groups())).strip() in NOT_SECONDS
     ):
         warnings.warn(
-            f"The column {titles[0]!r} is taken as it is. If the plant's unit of time differs, give --time-scale.",
+            f"The column {titles[0]!r} is taken as it is. If the plant's unit of time differs, "
+            "give --time-scale.",
             stacklevel=2,
         )
     table = np.column_stack(values)
@@ -155,7 +156,7 @@ def _header(text: str, wanted: list[list[str]]) -> Header:
         commented = line.lstrip().startswith(COMMENT)
         for delimiter in DELIMITERS:
             try:
-                titles = next(
+                titles: list[str] = next(
                     _reader(
                         [line[:100_000].lstrip("#%/ ") if commented else line[:100_000]], delimiter
                     ),
@@ -181,18 +182,21 @@ def _header(text: str, wanted: list[list[str]]) -> Header:
         if not positions:
             listed = ", ".join(title.strip()[:40] for title in titles[:30])
             raise ob.InputError(
-                f"Row {line_index + 1}, the header, has no column {' or '.join(map(repr, names))}; it has: {listed}. {remedy}"
+                f"Row {line_index + 1}, the header, has no column {' or '.join(map(repr, names))}; "
+                f"it has: {listed}. {remedy}"
             )
         if len(positions) > 1:
             both = " and ".join(f"{k + 1} ({titles[k]!r})" for k in positions[:2])
             raise ob.InputError(
-                f"Row {line_index + 1}: the columns {both} both match {names[0]!r}, which is ambiguous. {remedy}"
+                f"Row {line_index + 1}: the columns {both} both match {names[0]!r}, which is "
+                f"ambiguous. {remedy}"
             )
     chosen = [positions[0] for positions in found]
     for k, position in enumerate(chosen):
         if position in chosen[:k] and wanted[k] != wanted[chosen.index(position)]:
             raise ob.InputError(
-                f"Row {line_index + 1}: the column {titles[position]!r} matches two signals. Use --column."
+                f"Row {line_index + 1}: the column {titles[position]!r} matches two signals. Use "
+                "--column."
             )
     return Header(line_index, delimiter, [title.strip() for title in titles], chosen)
 
@@ -212,14 +216,12 @@ def _columns(text: str, header: Header) -> tuple[list[list[str]], Any]:
             if len(row) <= needed or (len(row) > width and "".join(row[width:]).strip()):
                 raise ob.InputError(
                     f"Row {number} has {len(row)} cells, but the header has {width}: column "
-                    f"{min(len(row), width) + 1} is {'missing' if len(row) < width else 'one too many'}. "
+                    f"{min(len(row), width) + 1} is "
+                    f"{'missing' if len(row) < width else 'one too many'}. "
                     "Decimal commas need semicolons between the cells."
                 )
-            if not rows and not any(
-                re.search(r"(?<![\^\w/-])[-+.]?\d(?!/)", row[k]) for k in header.positions
-            ):
-                if re.search(r"[^\W\d]", row[header.positions[0]]):
-                    continue  # a row of units
+            if not rows and _is_units(row, header):
+                continue
             for append, k in targets:
                 append(row[k])
             rows.append(number)
@@ -234,3 +236,9 @@ def _is_sample(row: list[str], header: Header) -> bool:
     """Whether a row that starts like a comment only has such text in a column of its own."""
     time = row[header.positions[0]].strip() if len(row) == len(header.titles) else ""
     return (0 not in header.positions or row[0].strip() == "#N/A") and time[:1].isdigit()
+
+
+def _is_units(row: list[str], header: Header) -> bool:
+    """Whether a row holds words where the time should be, and no number: `s, rad, m/s^2`."""
+    numbers = (re.search(r"(?<![\^\w/-])[-+.]?\d(?!/)", row[k]) for k in header.positions)
+    return not any(numbers) and bool(re.search(r"[^\W\d]", row[header.positions[0]]))

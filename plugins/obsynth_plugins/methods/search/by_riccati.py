@@ -170,7 +170,7 @@ class RiccatiSearch:
         # exact output needs noise before it has a finite gain at all.
         kept = (0.4, 0.35, 0.3) if self._has_exact_output else (0.85, 0.8, 0.75)
         first, second, third, last = (target * math.exp(share * room) for share in (*kept, 0.08))
-        chosen = self._with_sensor_noise(
+        chosen: tuple[Equation, Filter] | None = self._with_sensor_noise(
             replace(plain, stiffness=reached.stiffness * same), first, room
         )
         if chosen is None:

@@ -1,4 +1,4 @@
-"""The H∞ filter's Riccati equation, for the inputs `[G/√θ, Bw]` and the weight `θγ² H'H + s Cz'Cz`."""
+"""The H∞ filter's equation, for the inputs `[G/√θ, Bw]` and the weight `θγ² H'H + s Cz'Cz`."""
 
 import math
 from dataclasses import dataclass, replace
@@ -45,10 +45,10 @@ class Equation:
         B = np.hstack([B, np.zeros((n, p))])
         D = np.hstack([D, np.sqrt(self.sensor_noise) * np.eye(p)])
         # Whitened outputs: R is never formed, so small noises keep their accuracy.
-        basis, root = np.linalg.qr(D.T)
+        span, root = np.linalg.qr(D.T)
         whiten = np.linalg.inv(root.T)
-        C, S = factor * whiten @ system.C, B @ basis
-        rest = B - S @ basis.T
+        C, S = factor * whiten @ system.C, B @ span
+        rest = B - S @ span.T
         rest[abs(rest) < 1e-14 * np.linalg.norm(B, axis=1)[:, None]] = 0
         watched = [self.theta**0.5 * c.constant * c.of for c in system.channels]
         H = np.vstack([np.zeros((0, n)), *watched])

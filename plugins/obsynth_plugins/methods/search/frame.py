@@ -51,7 +51,7 @@ class Frame:
                 A, C, Q, R + floor * np.eye(len(R)), B @ D.T, system.discrete, scales.rate
             )
             gain = x[:, None] * L / y
-            before, size = size, np.linalg.norm(gain)
+            before, size = size, float(np.linalg.norm(gain))
             if max_gain is None or size <= 2 * max_gain or (size > 0.9 * before and floor > 1):
                 break
             floor = max(floor, 1e-6, R.max()) * max(10.0, min(size / max_gain, 1e3) ** 2)
@@ -65,7 +65,7 @@ class Frame:
         return Frame(self.T * size**0.5, self.inverse / size**0.5, self.gain, self.rates)
 
     def recentred(self, system: System, P: Any, gain: Any) -> Self:
-        """Around a `P` that was found in these coordinates, but not all the way to a singular one."""
+        """Around a `P` found in these coordinates, but not all the way to a singular one."""
         levels, U = np.linalg.eigh(P)
         middle = np.median(abs(levels)) or 1.0
         root = np.sqrt(np.clip(levels, 1e-4 * middle, 1e4 * middle))
@@ -97,7 +97,9 @@ def _filter(A: Any, C: Any, Q: Any, R: Any, S: Any, discrete: bool, rate: float)
         H = np.vstack(
             [np.hstack([F.T, -rate * C.T @ seen]), np.hstack([(S @ shared - Q) / rate, -F])]
         )
-        H, (d, _) = scipy.linalg.matrix_balance(H, permute=False, separate=True)
+        # A large diagonal would hide how unevenly the rest is scaled.
+        d = scipy.linalg.lapack.dgebal(H - np.diag(H.diagonal()), scale=1)[3]
+        H = H * d / d[:, None]
         U = d[:, None] * scipy.linalg.schur(H, sort="lhp", check_finite=False)[1][:, : len(A)]
         X = rate * np.linalg.solve(U[: len(A)].T, U[len(A) :].T)
         return (X + X.T) / 2, X @ seen.T + shared.T

@@ -70,7 +70,7 @@ def with_default_limit(system: System, step: int) -> tuple[System, str]:
         ), f"{floor**2:.1g} of the disturbance is added to every state"
     noise = np.diag(floor * (scales.outputs + _rows(system.Dw)))
     Bw, Dw = np.hstack([system.Bw, np.zeros((n, p))]), np.hstack([system.Dw, noise])
-    words = f"each sensor is given extra noise, {floor:.1g} of its response at the rate {scales.rate:.3g}"
+    words = f"each sensor gets extra noise, {floor:.1g} of its response at rate {scales.rate:.3g}"
     return replace(system, Bw=Bw, Dw=Dw), words
 
 

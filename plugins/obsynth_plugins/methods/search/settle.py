@@ -91,7 +91,8 @@ def settle(search: Search, request: Request) -> ob.Candidate:
         raise ob.InfeasibleError(request.shortfall(best))
     if request.wanted is not None and not goal.beats(best, request.wanted):
         raise ob.InfeasibleError(
-            f"{key} = {request.wanted:g} cannot be had: the best level{request.scope} is {best:.6g}."
+            f"{key} = {request.wanted:g} cannot be had: the best level{request.scope} is "
+            f"{best:.6g}."
         )
     if found := _near(search, request, best):
         return found
@@ -162,7 +163,11 @@ def _under_default_limit(
     enough = request.wanted if request.wanted is not None else request.needed
     # A constant need only cover the plant's own; a level should compare well with any filter's.
     steps = (
-        (0, 1, 2, 3, -1) if goal.larger_is_better else (1, 0, 2, 3, -1) if keep else (2, 1, 0, -1)
+        (0, 1, 2, 3, -1)
+        if goal.larger_is_better
+        else (1, 0, 2, 3, -1, -2)
+        if keep
+        else (2, 1, 0, -1, -2)
     )
     for step in steps:
         limited, words = search.limited(step)

@@ -103,8 +103,8 @@ def _by_lmi(task: Task, problem: Problem, solve: ob.Solve) -> ob.Candidate:
     frame = frame.scaled(frame.weight_of(system.Cz))
     try:
         # The first solve finds the units, in which the second is accurate.
-        for _ in range(2):
-            point, best, frame = _attempt(task, problem, system, frame, solve, 0.0)
+        frame = _attempt(task, problem, system, frame, solve, 0.0)[2]
+        _, best, frame = _attempt(task, problem, system, frame, solve, 0.0)
     except (ob.SolverError, ob.InfeasibleError) as error:
         _explain(task, problem, tight.Route("lmi", solve, None))
         raise ob.SolverError(f"The LMI was not solved. {error}") from None
@@ -138,7 +138,7 @@ def _attempt(
     free: Any = ob.Variable("Y", (n, p)) if task.gain is None else np.zeros((n, p))
     Y = unit**0.5 * free @ whiten
     sizes = [frame.cost_of(*t.channel[:2]) if t.free else 1.0 for t in problem.terms]
-    scales = [
+    scales: list[Any] = [
         size * ob.Variable(t.name) if t.free else 1.0 for t, size in zip(terms, sizes, strict=True)
     ]
     rows = [frame.rates, *(size * t.shape.diagonal() for t, size in zip(terms, sizes, strict=True))]

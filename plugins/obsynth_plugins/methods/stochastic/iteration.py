@@ -1,4 +1,4 @@
-"""The paper's Riccati, Lyapunov, Sylvester iteration, with its signs corrected and its own start."""
+"""The paper's Riccati, Lyapunov, Sylvester iteration, with its signs corrected, and a start."""
 
 from dataclasses import dataclass
 from itertools import product
@@ -119,7 +119,7 @@ class Iteration:
                 yield from self._filters(free, inflation, solve)
 
     def _filters(self, free: Any, inflation: float, solve: ob.Solve) -> Any:
-        """Gains of H∞ filters, which are feasible whenever they exist: trust the sensors ever more."""
+        """H∞ filters that trust the sensors ever more. One that exists is feasible."""
         problem = self.problem
         zero = np.zeros(problem.C.T.shape)
         scales = self.unpack(self._pack(zero, free))[1]
