@@ -170,13 +170,13 @@ class RiccatiSearch:
         # exact output needs noise before it has a finite gain at all.
         kept = (0.4, 0.35, 0.3) if self._has_exact_output else (0.85, 0.8, 0.75)
         first, second, third, last = (target * math.exp(share * room) for share in (*kept, 0.08))
-        chosen: tuple[Equation, Filter] | None = self._with_sensor_noise(
+        start = self._with_sensor_noise(
             replace(plain, stiffness=reached.stiffness * same), first, room
         )
-        if chosen is None:
+        if start is None:
             return None
-        chosen = self._with_decay(*chosen, second, room) or chosen
-        chosen = self._with_process_noise(*chosen, third, room) or chosen
+        chosen = self._with_decay(start[0], start[1], second, room) or start
+        chosen = self._with_process_noise(chosen[0], chosen[1], third, room) or chosen
         equation, found = _feasible(chosen[0].rebased(chosen[1]), last) or chosen
         # The claim is weaker than what was solved, in the inputs and in the outputs.
         size = math.exp(-0.05 * room) / target
