@@ -35,6 +35,7 @@ def timed(*times):
         + CLEAN.replace("\n", "\n,,\n\n")
         + "# end",
         "# " + CLEAN,
+        CLEAN.replace("\n", "\n,K,V\n#0,9,9\n", 1),
         "note, Motor U [V] ,TIME (s),Température (°C),\n"
         '#1,-2,0,1.5,\n"a\nb",1234.5,0.5,N/A,\n, 0 ,1, 2.25,',
         CLEAN.replace("\n", "\ns,°C,m/s^2\n", 1),
@@ -66,6 +67,7 @@ def test_flags_map_names_and_settle_doubts():
     ("text", "words"),
     [
         (CLEAN.replace("2.25", "high"), "Row 4, column 'température': 'high'"),
+        (CLEAN.replace("\n0.5,", "\n#DIV/0!,"), "Row 3, column 't'"),
         (CLEAN.replace("2.25", "inf"), "Row 4, column 'température'"),
         (CLEAN.replace("2.25", "2,25"), "Row 4 has 4 cells"),
         (CLEAN + "2,1", "Row 5 has 2 cells"),

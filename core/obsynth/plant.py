@@ -140,7 +140,8 @@ class Plant:
         keys = ("name", "dt", "states", "inputs", "outputs", "disturbances")
         own = {key: getattr(self, key) for key in keys if getattr(self, key)}
         own = {key: list(v) if isinstance(v, tuple) else v for key, v in own.items()}
-        return own | dict(self.model.description())
+        tables = self.model.description()
+        return {key: value for key, value in own.items() if key not in tables} | dict(tables)
 
     def __repr__(self) -> str:
         time = "continuous time" if self.dt is None else f"dt = {self.dt:g}"

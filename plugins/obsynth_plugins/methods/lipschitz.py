@@ -55,9 +55,16 @@ def tight_system(plant: ob.Plant, options: Any, decay: Any, exact: Callable[[Any
 
 def too_steep(task: Task, constant: float, best: float) -> str:
     """Why a constant cannot be had."""
+    who = "any gain" if task.gain is None else "this gain"
+    what = (
+        f"{who} tolerates"
+        if task.max_gain is None
+        else f"can be certified under max_gain = {task.max_gain:g}"
+    )
+    first = "Lower" if task.max_gain is None else "Raise max_gain, lower"
     return (
-        f"The Lipschitz constant {constant:.6g} exceeds what {task.scope} tolerates at this decay "
-        f"rate, which is {best:.6g}. Lower decay, narrow the region, or add a sensor. {ADVICE}"
+        f"The Lipschitz constant {constant:.6g} exceeds what {what} at this decay rate, which is "
+        f"{best:.6g}. {first} decay, narrow the region, or add a sensor. {ADVICE}"
     )
 
 

@@ -25,6 +25,7 @@ class RiccatiObserver(ob.Observer):
         self._low, self._high = self.region.T.copy()
         self._n, self._I = len(initial), np.eye(len(initial))
         self._correlated = bool(noise.cross.any())
+        self._fixed_C = _constant_output_jacobian(plant)
 
     @property
     def covariance(self) -> ob.Matrix:
@@ -113,7 +114,10 @@ class RiccatiObserver(ob.Observer):
             remaining -= h
 
     def _correct(self, x: Any, Q: Any, duration: float, now: ob.Sample) -> tuple[Any, Any]:
-        h, C = self._local(x, now.u, self.plant.model.h, slice(self._n, None))
+        if self._fixed_C is None:
+            h, C = self._local(x, now.u, self.plant.model.h, slice(self._n, None))
+        else:
+            h, C = self.plant.model.h(x, now.u), self._fixed_C
         innovation, V, S = now.y - h, self.noise.output / duration, self.noise.cross
         if not now.complete:
             seen = ~np.isnan(now.y)
@@ -127,3 +131,12 @@ class RiccatiObserver(ob.Observer):
             shared = keep.dot(S).dot(K.T)
             Q = Q - shared - shared.T
         return x + K.dot(innovation), Q
+
+
+def _constant_output_jacobian(plant: ob.Plant) -> Any:
+    """`Dh`, if the equations show that it is constant: it then need not be evaluated."""
+    program, n = plant.model.program("jacobians"), len(plant.states)
+    steps = [program.steps[k] for k in program.results[n * n :]] if program else []
+    if not steps or any(step[0] != "number" for step in steps):
+        return None
+    return np.reshape([step[1] for step in steps], (-1, n))

@@ -20,6 +20,7 @@ MAX_LOG_BYTES = 2**30
 MAX_TITLE_LINES = 200
 DELIMITERS = (",", ";", "\t", "|", " ")
 CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "cp936", "cp949")
+SPREADSHEET_ERROR = re.compile(r"\s*#([A-Z/0]+[!?]|N/A|NV|#+)\s*")
 COMMENT = ("#", "%", "//")
 UNIT = re.compile(r"\s*(?:\(([^()]*)\)|\[([^\[\]]*)\]|\{([^{}]*)\})\s*$")
 NOT_SECONDS = {"ms", "msec", "us", "µs", "μs", "ns", "min", "h", "hr"}
@@ -233,12 +234,17 @@ def _columns(text: str, header: Header) -> tuple[list[list[str]], Any]:
 
 
 def _is_sample(row: list[str], header: Header) -> bool:
-    """Whether a row that starts like a comment only has such text in a column of its own."""
-    time = row[header.positions[0]].strip() if len(row) == len(header.titles) else ""
-    return (0 not in header.positions or row[0].strip() == "#N/A") and time[:1].isdigit()
+    """Whether a row that starts like a comment has a spreadsheet's error or a label there."""
+    if len(row) != len(header.titles):
+        return False
+    if 0 in header.positions:
+        return bool(SPREADSHEET_ERROR.fullmatch(row[0]))
+    return bool(re.match(r"\s*[-+.,]?\d", row[header.positions[0]]))
 
 
 def _is_units(row: list[str], header: Header) -> bool:
-    """Whether a row holds words where the time should be, and no number: `s, rad, m/s^2`."""
-    numbers = (re.search(r"(?<![\^\w/-])[-+.]?\d(?!/)", row[k]) for k in header.positions)
-    return not any(numbers) and bool(re.search(r"[^\W\d]", row[header.positions[0]]))
+    """Whether a row holds words and no number where the signals should be: `s, rad, m/s^2`."""
+    texts = [row[k] for k in header.positions]
+    if any(re.search(r"(?<![\^\w/-])[-+.]?\d(?!/)", text) for text in texts):
+        return False
+    return any(text.strip().casefold() not in cells.MISSING for text in texts)
