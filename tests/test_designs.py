@@ -1,5 +1,7 @@
 """`lipschitz`, `hinf` and `tradeoff`: reference optima, confirmed in the frequency domain."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 
@@ -194,8 +196,11 @@ def test_the_tight_form_is_never_worse(seed):
         assert sign * (tight.optimum[key] / published.optimum[key] - 1) > -1e-5
 
 
-@pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.parametrize("seed", range(10))
+# Exact sensors with a zero on the axis, and slow cascades with an undisturbed state.
+AWKWARD = [("structure", 147), ("structure", 253), ("reactor", 62), ("reactor", 148)]
+
+
+@pytest.mark.parametrize(("family", "seed"), [*product(FAMILIES, range(10)), *AWKWARD])
 def test_real_plants_with_default_options(family, seed):
     plant = real_plant(family, seed)
     design = ob.design(plant, "hinf")

@@ -139,3 +139,12 @@ def test_a_third_party_iteration_descends_to_the_kalman_gain(equation_backend):
     solution = ob.solve(ob.RiccatiFixedPoint([[20.0], [30.0]], kleinman), equation_backend)
     assert pytest.approx(np.array([[3.0], [2.0]]), rel=1e-5) == solution.X
     assert (np.diff(solution.details["history"]) < 0).all()
+
+
+def test_a_slow_cascade_with_strong_couplings_is_not_called_singular(equation_backend):
+    slow = np.diag([-1e3, -1e-3, -2e-3, -3e-3, -4e-3, -5e-3])
+    A, last = slow + np.eye(6, k=-1), np.diag(np.eye(6)[-1])
+    for problem in (ob.Lyapunov(A, last), ob.Riccati(A, last, last), ob.Sylvester(A, A.T, -last)):
+        assert problem.obstacle is None
+        assert problem.error(ob.solve(problem, equation_backend).X) < 1e-12
+    assert ob.solve(ob.Lyapunov(A, last), equation_backend).X[-1, -1] == pytest.approx(100)

@@ -128,7 +128,7 @@ def run_formulation(
     try:
         with np.errstate(all="ignore"):  # whatever overflows fails the check
             found = formulation.run(partial(solve_on, backend))
-    except np.linalg.LinAlgError as error:
+    except (np.linalg.LinAlgError, ArithmeticError) as error:
         raise SolverError(f"The design broke down numerically: {error}.") from error
     settings = build_options(method, options)
     result = Design(

@@ -39,7 +39,23 @@ def _candidates(values: Any, size: float) -> list[complex]:
 
 
 def _is_eigenvalue(A: Matrix, value: complex, size: float) -> bool:
-    return bool(np.linalg.svd(A - value * np.eye(len(A)), compute_uv=False)[-1] <= BACKWARD * size)
+    return _is_singular(A - value * np.eye(len(A)), abs(A), size)
+
+
+def _is_singular(M: Any, terms: Matrix, size: float) -> bool:
+    """Whether round-off could make `M` singular, both in these units and in the best ones.
+
+    Balancing cannot mend a slow cascade with strong couplings, which looks singular in norm.
+    """
+    if np.linalg.svd(M, compute_uv=False)[-1] > BACKWARD * size:
+        return False
+    doubt = terms + (abs(np.linalg.eigvals(terms)).max() or size) * np.eye(len(M))
+    try:
+        with np.errstate(all="ignore"):
+            condition = abs(np.linalg.eigvals(abs(np.linalg.inv(M)) @ doubt)).max()
+    except np.linalg.LinAlgError:
+        return True
+    return bool(condition * len(M) * BACKWARD >= 1)
 
 
 def shared_eigenvalue(A: Matrix, B: Matrix) -> str | None:
@@ -173,7 +189,7 @@ def on_circle(M: Matrix, N: Matrix) -> str | None:
     size = np.linalg.norm(M, 1) + np.linalg.norm(N, 1)
     for index in np.argsort(distance)[:4]:
         point = np.exp(1j * np.angle(top[index] * bottom[index].conj()))
-        if np.linalg.svd(M - point * N, compute_uv=False)[-1] <= BACKWARD * size:
+        if _is_singular(M - point * N, abs(M) + abs(N), float(size)):
             return describe(point)
     return None
 

@@ -20,7 +20,7 @@ from obsynth_plugins.methods.search.base import Levels, NoOptimum, Point
 from obsynth_plugins.methods.search.filters import Equation, Filter
 from obsynth_plugins.methods.search.reduction import regular_part
 from obsynth_plugins.methods.search.scalar import STANDOFF, least
-from obsynth_plugins.methods.search.scales import Scales, with_default_limit
+from obsynth_plugins.methods.search.scales import STATE_FLOOR, Scales, with_default_limit
 
 ACCURACY = 2e-7  # of s, so of μ to seven digits
 NEAR_OPTIMUM = (2e-5, 2e-4, 1.5e-3)  # the room to try, in s, when a gain is given
@@ -63,18 +63,28 @@ class RiccatiSearch:
     def _optimum(self) -> tuple[float, Equation]:
         """The largest `s`, and the equation that reached it."""
         system = self.system
-        if not system.discrete:
-            regular = regular_part(system)
-            if not regular.Cz.any():
-                raise NoOptimum
-            try:
-                return self._maximise(regular, 0.0)
-            except ob.SolverError:
-                if regular is system:
-                    raise
-        elif not self._has_exact_output:
-            return self._maximise(system, 0.0)
-        levels = (self._maximise(system, extra * self.scales.outputs**2) for extra in EXTRA_NOISES)
+        if system.discrete:
+            exact = self._has_exact_output
+            return self._as_noise_vanishes() if exact else self._maximise(system)
+        regular = regular_part(system)
+        if not regular.Cz.any():
+            raise NoOptimum
+        if regular is system:
+            return self._maximise(system)
+        try:
+            found = self._maximise(regular)
+        except ob.SolverError:
+            return self._as_noise_vanishes()
+        # Extra decay turns a zero on the axis into an unstable one, which can cost a great deal.
+        if found[1].decay:
+            with suppress(ob.SolverError):
+                return max(found, self._as_noise_vanishes(), key=lambda pair: pair[0])
+        return found
+
+    def _as_noise_vanishes(self) -> tuple[float, Equation]:
+        system, scales = self.system, self.scales
+        process = 0.0 if system.discrete else (STATE_FLOOR * scales.rate * scales.states) ** 2
+        levels = (self._maximise(system, e * scales.outputs**2, process) for e in EXTRA_NOISES)
         for before, found in pairwise(levels):
             if abs(found[0] / before[0] - 1) < 2e-2:  # the next change is a hundredth of this one
                 return found
@@ -88,13 +98,13 @@ class RiccatiSearch:
         sizes = abs(np.linalg.eigvals(self.system.A))
         return float(sizes[sizes > 1e-7 * self.scales.rate].min(initial=self.scales.rate))
 
-    def _maximise(self, system: System, sensor_noise: Any) -> tuple[float, Equation]:
+    def _maximise(self, system: System, *noises: Any) -> tuple[float, Equation]:
         natural = np.linalg.norm(abs(self.system.Cz) @ self.scales.states) ** -2.0
         thetas = [size**-2 for size in self.scales.channel_sizes(self.system)]
         sizes = (self.scales if system is self.system else Scales.of(system)).states
         # With no weight at all this is a Kalman filter, which fails only for poles on the axis.
         idle = replace(system, channels=tuple(c._replace(constant=0.0) for c in system.channels))
-        base = Equation(idle, self.solve, sizes, thetas[0] if thetas else 1.0, 0.0, sensor_noise)
+        base = Equation(idle, self.solve, sizes, thetas[0] if thetas else 1.0, 0.0, *noises)
         start = _feasible(base, 0.0)
         if not start or start[1].slowest < 1e-6 * self._slow_rate:
             start = (
@@ -165,6 +175,7 @@ class RiccatiSearch:
         best, reached = self._optimum
         theta, same = reached.theta, reached.system is self.system
         plain = Equation(self.system, self.solve, self.scales.states, theta, reached.decay)
+        plain = replace(plain, process_noise=reached.process_noise)
         room = min(math.log(best / target), 1.0)
         # A filter at the edge of existence has a huge gain, so most of the room is kept; but an
         # exact output needs noise before it has a finite gain at all.

@@ -11,6 +11,7 @@ from obsynth_plugins.methods.error_system import System
 # The default limit: no sensor is taken to be better than this fraction of its own response, which
 # holds the gain to about the inverse times the plant's scale. Each step divides it by the second.
 SENSOR_FLOOR, FLOOR_STEP = 0.01, 30.0
+STATE_FLOOR = 1e-6  # noise on every state, of its size: it must outweigh the round-off in Bw Bw'
 PRECISE = 30.0  # a ratio of signal to noise
 
 
@@ -41,7 +42,8 @@ class Scales:
         if not states.all():
             # A state that no disturbance reaches is sized by what it would do to the outputs.
             watched = np.vstack([sensed, abs(system.Cz)])
-            sizes = watched @ states + np.r_[noise, np.zeros(len(system.Cz))]
+            error = np.linalg.norm(abs(system.Cz) @ states)
+            sizes = np.r_[sensed @ states + noise, np.full(len(system.Cz), error)]
             weights = 1 / np.where(sizes > 0, sizes, np.inf if sizes.any() else 1.0)
             seen = rate * _spread(coupling.T, weights @ watched, rate)
             states = np.where(states > 0, states, 1 / np.where(seen > 0, seen, np.inf))
@@ -63,14 +65,16 @@ def with_default_limit(system: System, step: int) -> tuple[System, str]:
     More noise only makes a guarantee safer.
     """
     (p, n), scales, floor = system.C.shape, Scales.of(system), SENSOR_FLOOR / FLOOR_STEP**step
-    if not p:  # a given gain
-        Bw = np.hstack([system.Bw, np.diag(floor**2 * scales.rate * scales.states)])
-        return replace(
-            system, Bw=Bw, Dw=Bw[:0]
-        ), f"{floor**2:.1g} of the disturbance is added to every state"
-    noise = np.diag(floor * (scales.outputs + _rows(system.Dw)))
-    Bw, Dw = np.hstack([system.Bw, np.zeros((n, p))]), np.hstack([system.Dw, noise])
-    words = f"each sensor gets extra noise, {floor:.1g} of its response at rate {scales.rate:.3g}"
+    # A given gain has no sensor left to blur, so its states take the noise.
+    process = np.diag((STATE_FLOOR if p else floor**2) * scales.rate * scales.states)
+    sensor = np.diag(floor * (scales.outputs + _rows(system.Dw)))
+    Bw = np.hstack([system.Bw, process, np.zeros((n, p))])
+    Dw = np.hstack([system.Dw, np.zeros((p, n)), sensor])
+    words = (
+        f"each sensor gets extra noise, {floor:.1g} of its response at rate {scales.rate:.3g}"
+        if p
+        else f"{floor**2:.1g} of the disturbance is added to every state"
+    )
     return replace(system, Bw=Bw, Dw=Dw), words
 
 
