@@ -106,10 +106,11 @@ def test_singular_equations_are_refused_in_any_basis(equation_backend, seed):
             ob.solve(problem, equation_backend)
 
 
-@pytest.mark.parametrize("n", [1, 5, 70])
-def test_linear_equations_with_unsymmetric_data(equation_backend, n):
+@pytest.mark.parametrize(("n", "shift"), [(1, 0), (5, 0), (70, 0), (70, -10)])
+def test_linear_equations_with_unsymmetric_data(equation_backend, n, shift):
     rng = np.random.default_rng(n)
     A, Q = rng.standard_normal((2, n, n))
+    A += shift * np.eye(n)
     B, C = rng.standard_normal((3, 3)), rng.standard_normal((n, 3))
     for right in (Q, Q + Q.T):
         X = ob.solve(ob.Lyapunov(A, right), equation_backend).X

@@ -13,6 +13,7 @@ from obsynth_backends.threads import callers_threads
 
 # Each doubling squares the error, so these reach poles 1e-9 of the spectrum from the axis.
 DOUBLINGS = 36
+TRANSIENT = 300.0  # a sum of terms that grow by this much loses its square in accuracy
 THREADED_ORDER = 150
 LEAF_ORDER = 48  # LAPACK's triangular Sylvester solver is unblocked, and slow beyond this
 
@@ -36,6 +37,8 @@ class Routines:
     def lyapunov(self, A: ob.Matrix, *, discrete: bool) -> Inverse:
         if discrete:
             return _stein(A)
+        if len(A) > LEAF_ORDER and (by_doubling := _squared_smith(A)):
+            return by_doubling
         T, U = scipy.linalg.schur(A)
         return lambda Q: U @ _triangular(T, T, -U.T @ Q @ U) @ U.T
 
@@ -73,7 +76,7 @@ def _doubled(E: Any, G: Any, X: Any, most: int) -> Any:
             size = np.linalg.norm(ahead, 1)
             if not np.isfinite(size):
                 break
-            if size < 1e-4:  # the next change would be of the order of size⁴
+            if size < 1e-4 * len(E) ** 0.5:  # the next change is of the order of its 2-norm⁴
                 return X
             change = E.T @ (G @ inverse) @ E
             E, G = ahead @ E, G + (change + change.T) / 2
@@ -81,6 +84,28 @@ def _doubled(E: Any, G: Any, X: Any, most: int) -> Any:
             if most < DOUBLINGS:
                 raise ob.LimitError(f"Stopped at the limit of {most} doublings.")
     raise np.linalg.LinAlgError("doubling did not converge")
+
+
+def _squared_smith(A: ob.Matrix) -> Inverse | None:
+    """Lyapunov equations by doubling, if `A` is stable and its transients are mild."""
+    I, shift = np.eye(len(A)), 0.6 * np.sqrt(np.vdot(A, A) / len(A))
+    try:
+        inverse = np.linalg.inv(A - shift * I)
+    except np.linalg.LinAlgError:
+        return None
+    powers = [I + 2 * shift * inverse]
+    while (size := np.linalg.norm(powers[-1], 1)) > 1e-4:
+        if not size < TRANSIENT or len(powers) > DOUBLINGS // 2:
+            return None
+        powers.append(powers[-1] @ powers[-1])
+
+    def solve(Q: ob.Matrix) -> Any:
+        X = 2 * shift * inverse @ Q @ inverse.T
+        for E in powers:
+            X = X + E @ X @ E.T
+        return X
+
+    return solve
 
 
 def _by_schur(problem: ob.Riccati) -> Any:

@@ -43,7 +43,7 @@ class RiccatiFixedPoint(DesignProblem):
 
     start: Matrix
     step: Callable[[Matrix, Solve], Iterate]
-    tolerance: float = 1e-10
+    tolerance: float = 1e-9
     max_steps: int = 2000
 
     def __post_init__(self) -> None:
@@ -63,6 +63,7 @@ class RiccatiFixedPoint(DesignProblem):
         point, here = self.start, self.step(self.start, solve)
         history = [here.objective]
         pairs: list[tuple[Matrix, Matrix]] = []
+        length = 1.0
         while len(history) <= self.max_steps:
             direction = _accelerated(point, here, pairs)
             promise = -np.vdot(_slope(point, here), direction)
@@ -71,36 +72,37 @@ class RiccatiFixedPoint(DesignProblem):
             )
             found = None
             if promise > self.tolerance * scale:
-                found = self._search(point, here, direction, solve)
-                if found is None and pairs:
-                    pairs.clear()
+                # Near the feasible set's edge one short step follows another.
+                found = self._search(point, here, direction, min(1.0, 2 * length), solve)
+                if found is None and (pairs or length < 0.5):
+                    pairs, length = [], 1.0
                     continue
                 if found is None and promise > STALLED * scale:
                     raise SolverError("The iteration stalled: no step lowers the objective.")
             if found is None:
                 details = {"history": tuple(history)}
                 return Solution(point, here.objective, iterations=len(history), details=details)
-            moved, turned = found[0] - point, _slope(*found) - _slope(point, here)
+            length, there = found
+            moved = length * direction
+            turned = _slope(point + moved, there) - _slope(point, here)
             if np.vdot(moved, turned) > 0:
                 pairs = [*pairs[1 - MEMORY :], (moved, turned)]
-            point, here = found
+            point, here = point + moved, there
             history.append(here.objective)
         raise SolverError(f"The iteration did not converge in {self.max_steps} steps.")
 
     def _search(
-        self, point: Matrix, here: Iterate, direction: Matrix, solve: Solve
-    ) -> tuple[Matrix, Iterate] | None:
+        self, point: Matrix, here: Iterate, direction: Matrix, length: float, solve: Solve
+    ) -> tuple[float, Iterate] | None:
         fall = 0.0 if here.gradient is None else 1e-4 * float(np.vdot(here.gradient, direction))
-        length = 1.0
         while length > SHORTEST_STEP:
-            trial = point + length * direction
             try:
-                there = self.step(trial, solve)
+                there = self.step(point + length * direction, solve)
             except (InfeasibleError, SolverError):
                 length /= 3
                 continue
             if there.objective < here.objective + length * fall:
-                return trial, there
+                return length, there
             if abs(there.objective - here.objective) <= 1e-14 * abs(here.objective):
                 break
             length /= 3

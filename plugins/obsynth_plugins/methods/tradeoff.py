@@ -111,18 +111,29 @@ def _tight(task: Task, route: tight.Route) -> ob.Candidate:
                 levels[constant] = math.inf
         return levels[constant]
 
-    def cost(logarithm: float) -> float:
-        constant = max(math.exp(logarithm), own)
-        return math.log(objective(options.weight, constant, l2_gain(constant)))
-
     top = steepest.guarantees["lipschitz"]
+    edge = steepest.optimum.get("lipschitz", top)
     if options.weight == 1:
-        return _designed(task, name, solve, (steepest.optimum.get("lipschitz", top), 0.0))
+        return _designed(task, name, solve, (edge, 0.0))
     if options.weight == 0:
         return _designed(task, name, solve, (own, l2_gain(own)))
-    start, floor = max(own, min(top / 3, 3 * own or top)), math.log(own) if own else -math.inf
+    # μ has a pole at the largest γ. In the odds γ / (edge − γ) the cost is nearly a parabola.
+    nearness = 0.0 if steepest.notes else 1 / edge  # under a default limit there is no edge
+
+    def constant_at(log_odds: float) -> float:
+        return max(1 / (math.exp(-log_odds) + nearness), own)
+
+    def log_odds_of(constant: float) -> float:
+        return -math.log(max(1 / constant - nearness, 1e-9 / constant))
+
+    def cost(log_odds: float) -> float:
+        constant = constant_at(log_odds)
+        return math.log(objective(options.weight, constant, l2_gain(constant)))
+
+    start = log_odds_of(max(own, 0.7 * edge if nearness else min(top / 3, 3 * own or top)))
+    floor = log_odds_of(own) if own else -math.inf
     try:
-        constant = max(math.exp(least(cost, math.log(start), FLATNESS, floor=floor, span=12)), own)
+        constant = constant_at(least(cost, start, FLATNESS, floor=floor, span=12))
     except NoOptimum:
         return _designed(task, name, solve, None, top)
     return _designed(task, name, solve, (constant, l2_gain(constant)))

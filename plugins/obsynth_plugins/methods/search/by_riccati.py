@@ -158,7 +158,7 @@ class RiccatiSearch:
 
             where = math.log(equation.theta)
             if thetas:
-                where = least(cost, where, ACCURACY)
+                where = least(cost, where, 5 * ACCURACY)
             if not exact.get(where):
                 cost(where, rough=False)
         if where not in found:

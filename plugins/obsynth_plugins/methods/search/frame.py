@@ -3,7 +3,7 @@
 A rough Kalman filter suggests them. It chooses units and nothing else: the answer is the backend's.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -36,6 +36,11 @@ class Frame:
     @classmethod
     def rough(cls, system: System, max_gain: float | None = None) -> Self:
         """From a filter for the system's own noises, slowed until it respects the limit."""
+        if system.norm is not None:  # such a theorem guards against a push in every direction
+            push = np.linalg.inv(system.norm) * (np.linalg.norm(system.norm @ system.Bw) or 1.0)
+            quiet = np.zeros(system.C.shape)
+            Bw, Dw = np.hstack([system.Bw, push]), np.hstack([system.Dw, quiet])
+            system = replace(system, Bw=Bw, Dw=Dw)
         scales = Scales.of(system)
         x, y = scales.states, scales.outputs
         A, factor = system.shifted()
