@@ -194,3 +194,15 @@ def test_a_loop_closes_around_a_nonlinear_observer():
     loop = control.interconnect([system, observer, law], inputs="u", outputs="y")
     response = control.input_output_response(loop, np.linspace(0, 10, 50), 0, [1, 0, 0, 0])
     assert abs(response.states[:, -1]).max() < 1e-3
+
+
+def test_a_design_survives_sorted_keys(tmp_path):
+    design, path = ob.design(example("flexible_joint"), "hinf", max_gain=100), tmp_path / "d.json"
+    ob.save(design, path)
+    content = json.loads(path.read_text())
+    content["plant"]["outputs"] = dict(reversed(content["plant"]["outputs"].items()))
+    content["plant"]["dynamics"] = dict(sorted(content["plant"]["dynamics"].items()))
+    path.write_text(json.dumps(content))
+    loaded = ob.load_design(path)
+    assert (loaded.plant.states, loaded.plant.outputs) == (design.plant.states, design.plant.outputs)
+    loaded.check()

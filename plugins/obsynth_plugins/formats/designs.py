@@ -14,6 +14,7 @@ from obsynth_plugins.formats.plants import from_mapping
 from obsynth_plugins.formats.text import decoded
 
 FORMAT, VERSION = "obsynth-design", 1
+ORDERED = ("dynamics", "outputs")
 
 
 def plain(value: Any) -> Any:
@@ -49,7 +50,10 @@ def as_json(value: Any) -> bytes:
 def document(design: ob.Design) -> dict[str, Any]:
     """Everything that a design holds."""
     content = {name: getattr(design, name) for name in _READERS}
-    return {"format": FORMAT, "version": VERSION, **content, "plant": design.plant.description()}
+    plant = design.plant.description()
+    if "dynamics" in plant:  # tools that sort JSON's keys would permute the gain's meaning
+        plant["order"] = {table: list(plant[table]) for table in ORDERED}
+    return {"format": FORMAT, "version": VERSION, **content, "plant": plant}
 
 
 def sweep_document(sweep: ob.Sweep) -> dict[str, Any]:
@@ -100,9 +104,9 @@ def read_design(data: bytes) -> ob.Design:
             "This is not an obsynth design. Make one with: obsynth design ... -o FILE"
         )
     if (version := content.pop("version", None)) != VERSION:
+        advice = "Upgrade obsynth." if isinstance(version, int) else "It must be a whole number."
         raise ob.InputError(
-            f"The design has format version {version!r:.20}; this obsynth reads {VERSION}. Upgrade "
-            "obsynth."
+            f"The design has format version {version!r:.20}; this obsynth reads {VERSION}. {advice}"
         )
     for key in content.keys() - _READERS.keys():
         raise ob.InputError.unknown("key", key, _READERS)
@@ -125,7 +129,12 @@ def _of(kind: type, value: Any) -> Any:
 
 
 def _plant(value: Any) -> ob.Plant:
-    plant = from_mapping(_of(dict, value))
+    tables = dict(_of(dict, value))
+    for key, names in _of(dict, tables.pop("order", {})).items():
+        if sorted(_texts(names)) != sorted(_of(dict, tables.get(key))):
+            raise ob.InputError(f"order must list the keys of {key!r:.40}.")
+        tables[key] = {name: tables[key][name] for name in names}
+    plant = from_mapping(tables)
     assert plant is not None
     return plant
 
