@@ -22,6 +22,23 @@ def robot(dt=None, **changes):
     return ob.Plant(A, np.eye(2, 4), dt=dt, **given | changes)
 
 
+def stirred_tank(hottest=355):
+    """A reactor with an Arrhenius rate, whose constant is within 5% of what any gain tolerates."""
+    return ob.load(
+        {
+            "inputs": ["coolant"],
+            "disturbances": ["feed", "noise"],
+            "definitions": {"k": "7.2e10*exp(-8750/T)"},
+            "dynamics": {
+                "c": "1 - c - k*c + 0.05*feed",
+                "T": "350 - T + 209*k*c + 2.092*(coolant - T)",
+            },
+            "outputs": {"thermometer": "T + 0.2*noise"},
+            "region": {"c": [0.1, 1], "T": [310, hottest]},
+        }
+    )
+
+
 def benchmark(n, seed=0):
     rng, p = np.random.default_rng(seed), max(2, n // 5)
     A = rng.standard_normal((n, n)) / n**0.5 - 0.8 * np.eye(n)

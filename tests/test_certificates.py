@@ -78,3 +78,18 @@ def test_an_unsymmetric_certificate_is_no_certificate():
     )
     with pytest.raises(ob.CertificateError, match="symmetric"):
         forged.check()
+
+
+def test_a_negative_decay_cannot_excuse_an_unstable_loop():
+    design = ob.design(ob.Plant([[1]], [[1]]), "kalman")
+    promised, proof = {"error_variance": 0, "decay": -2}, {"P": np.eye(1), "X": -np.eye(1)}
+    with pytest.raises(ob.CertificateError, match="negative"):
+        replace(design, gain=np.zeros((1, 1)), guarantees=promised, certificate=proof).check()
+
+
+def test_a_level_cannot_be_smuggled_in_through_the_certificate():
+    plant = ob.Plant([[-1]], [[1]], Bw=[[1]])
+    design = ob.design(plant, "resilient", criterion="output-strict", Dz=1, max_gain=10)
+    proof = {**design.certificate, "input_passivity": -1e9}
+    with pytest.raises(ob.CertificateError):
+        replace(design, guarantees={"output_passivity": 50}, certificate=proof).check()

@@ -9,6 +9,7 @@ import pytest
 
 import obsynth as ob
 from obsynth_plugins.cli import main
+from plants import stirred_tank
 
 DESIGN = "design robot.toml hinf --decay 0.2 --max-gain 100"
 
@@ -156,3 +157,11 @@ def test_one_crashed_point_loses_no_other(monkeypatch):
     )
     result = ob.sweep(ob.Plant(1, 1), "filter-limit", over={"decay": [0, 1, 2]})
     assert [row["status"] for row in result.rows()] == ["solved", "failed", "solved"]
+
+
+def test_run_warns_of_a_log_that_no_guarantee_covers(obsynth):
+    ob.save(ob.design(stirred_tank(), "polytopic", max_gain=1e3), "tank.json")
+    for reading, words in (("57", "T is estimated outside"), ("", "100% of the samples")):
+        rows = "".join(f"{k / 100},300,{reading}\n" for k in range(30))
+        Path("log.csv").write_text(f"t,coolant,thermometer\n{rows}")
+        assert words in obsynth("run tank.json log.csv").err

@@ -7,7 +7,16 @@ import pytest
 
 import obsynth as ob
 from conftest import cases
-from plants import FAMILIES, example, in_units, kalman_level, peak_gain, real_plant, robot
+from plants import (
+    FAMILIES,
+    example,
+    in_units,
+    kalman_level,
+    peak_gain,
+    real_plant,
+    robot,
+    stirred_tank,
+)
 
 UNSTABLE = ob.Plant([[0, 1], [1, -1]], [[0, 1]])
 DECOUPLED = ob.Plant(
@@ -230,3 +239,37 @@ def test_a_gain_without_a_guarantee_gets_the_reason():
         ob.certify(ob.Plant(A, C, Bw=B), "hinf", gain=[0, 0], Cz=C)
     with pytest.raises(ob.InfeasibleError, match="exceeds what this gain tolerates"):
         ob.certify(robot(), "hinf", gain=np.zeros((4, 2)) + 1e-2 * np.eye(4, 2))
+
+
+@pytest.mark.parametrize(("lag", "coupling"), [(1, 10), (2, 2), (5, 1)])
+def test_a_lag_with_a_constant_bias(lag, coupling):
+    plant = ob.Plant([[-lag, coupling], [0, 0]], [[1, 0]], Bw=[[1, 0], [0, 0]], Dw=[[0, 1]])
+    by_riccati, by_lmi = (ob.design(plant, "hinf", formulation=f) for f in ("riccati", "lmi"))
+    confirm(by_riccati)
+    assert by_riccati.optimum == pytest.approx(by_lmi.optimum, rel=1e-3)
+
+
+def test_a_level_within_the_error_of_the_optimum_is_not_called_infeasible():
+    plant = ob.Plant([[0, 1], [0, 1]], [[-2, 0]], Bw=[[-2], [0]], dt=1)
+    assert ob.design(plant, "hinf", max_gain=1e3).guarantees["l2_gain"] < 2.001
+    with pytest.raises(ob.SolverError, match="too near the optimum"):
+        ob.design(plant, "hinf", l2_gain=2.002)
+    with pytest.raises(ob.InfeasibleError):
+        ob.design(plant, "hinf", l2_gain=1.9)
+
+
+def test_certify_reaches_the_same_level_by_riccati_and_by_lmi():
+    plant = stirred_tank()
+    gain = ob.design(plant, "hinf").gain
+    first, second = (ob.certify(plant, "hinf", gain=gain, backend=b) for b in ("scipy", "cvxopt"))
+    assert first.optimum == pytest.approx(second.optimum, rel=1e-5)
+    assert first.guarantees == pytest.approx(second.guarantees, rel=1e-3)
+
+
+def test_a_rough_step_of_the_multiplier_search_does_not_mislead_it():
+    term = ob.Lipschitz(0.3, [[0], [1]], [[0, 1]])
+    A, Bw = [[0, -1000], [0.001, 0.002]], [[1, -2], [1, -2]]
+    plant = ob.Plant(A, [[1, 0]], Bw=Bw, Dw=[[2, 0]], nonlinearity=term)
+    design = ob.design(plant, "hinf", formulation="lmi", slack=0.002)
+    again = ob.certify(plant, "hinf", gain=design.gain)
+    assert again.optimum["l2_gain"] <= design.guarantees["l2_gain"]

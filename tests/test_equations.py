@@ -244,3 +244,27 @@ def test_a_sampled_constant_is_marked_in_every_result(tmp_path):
         ob.crosscheck(loaded.plant, "lipschitz", max_gain=10),
     ):
         assert "UNPROVED" in repr(result)
+
+
+@pytest.mark.parametrize(
+    ("equation", "region", "words"),
+    [
+        ("x*tan(u)", {"u": [0, 3]}, "near u = 1.5708"),
+        ("x/u", {"u": [-1, 2]}, "near u = 0"),
+        ("atan2(x - 1, -1)", {"x": [0, 1e99]}, "jumps near x = 1"),
+    ],
+)
+def test_a_pole_is_found_in_an_input_and_in_a_huge_region(equation, region, words):
+    with pytest.raises(ob.InputError, match=words):
+        plant(equation, region, inputs=["u"]).model.slopes()
+
+
+def test_a_jump_in_an_input_keeps_both_of_its_sides():
+    lower, upper = plant("x*atan2(u, -1)", {"u": [-1, 2]}, inputs=["u"]).model.slopes()
+    assert -1.02 * np.pi < lower[0, 0] <= -np.pi and np.pi <= upper[0, 0] < 1.02 * np.pi
+
+
+def test_equations_may_use_dt_and_a_misplaced_one_is_pointed_out():
+    assert plant("x + dt*v", dt=0.1).A[0, 1] == 0.1
+    with pytest.warns(UserWarning, match="continuous time"):
+        assert plant("x + dt*v", parameters={"dt": np.float32(0.5)}).dt is None

@@ -204,5 +204,8 @@ def test_a_design_survives_sorted_keys(tmp_path):
     content["plant"]["dynamics"] = dict(sorted(content["plant"]["dynamics"].items()))
     path.write_text(json.dumps(content))
     loaded = ob.load_design(path)
-    assert (loaded.plant.states, loaded.plant.outputs) == (design.plant.states, design.plant.outputs)
+    assert (loaded.plant.states, loaded.plant.outputs) == (
+        design.plant.states,
+        design.plant.outputs,
+    )
     loaded.check()

@@ -7,7 +7,7 @@ from numpy.linalg import norm
 
 import obsynth as ob
 from conftest import cases
-from plants import example, in_units, robot
+from plants import example, in_units, robot, stirred_tank
 
 KALMAN = [case for case in cases("hard") if case["kind"].startswith("kalman")]
 CAUSES = {
@@ -165,3 +165,28 @@ def test_certify_finds_the_optimal_gain_no_better_than_its_design(backend):
     )
     assert same.guarantees == pytest.approx(design.guarantees, rel=1e-5)
     assert worse.guarantees["error_bound"] > 1.01 * design.guarantees["error_bound"]
+
+
+@pytest.mark.parametrize("hottest", [353, 355])
+def test_the_fixed_point_does_not_stop_at_the_edge_of_a_thin_feasible_set(hottest):
+    first, second = (
+        ob.design(stirred_tank(hottest), "stochastic-lipschitz", formulation=formulation)
+        for formulation in ("fixed-point", "lmi")
+    )
+    assert first.optimum == pytest.approx(second.optimum, rel=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_envelope_covers_the_corrected_estimate(seed):
+    rng = np.random.default_rng(seed)
+    plant = ob.Plant(rng.normal(0, 0.3, (2, 2)), rng.normal(0, [10, 0.1], (1, 2)), dt=1)
+    design = ob.design(plant, "kalman", update="filter", process_noise=[1e-4, 1], sensor_noise=1e-4)
+    t = np.arange(6)
+    for start in np.eye(2):
+        errors = norm(design.observer().run(t, np.zeros(6), x0=start), axis=1)
+        assert (errors <= design.envelope(t, min(1, errors[0])) + 1e-12).all()
+
+
+def test_a_deadbeat_gain_has_any_decay():
+    design = ob.certify(ob.Plant([[0.5]], [[1]], dt=1), "filter-limit", gain=0.5, decay=14)
+    assert design.guarantees["decay"] >= 14

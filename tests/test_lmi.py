@@ -196,3 +196,17 @@ def test_each_spoiled_answer_is_rejected():
 def test_modelling_mistakes_are_named(mistake, words):
     with pytest.raises(ob.InputError, match=words):
         mistake(ob.Variable("P", (2, 2), symmetric=True))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_an_infimum_that_is_approached_only_by_huge_solutions(seed):
+    """With no sensor noise, the best H∞ level is that at the unstable zero."""
+    rng = np.random.default_rng(seed)
+    zero, poles = rng.uniform(0.5, 3), -(10 ** rng.uniform(-1, 1.5, 3))
+    A = np.vstack([np.eye(2, 3, k=1), -np.poly(poles)[:0:-1]])
+    B, C, Cz = np.eye(3)[:, 2:], np.poly([zero, -1])[None, ::-1], np.eye(1, 3)
+    P, level = ob.Variable("P", (3, 3), symmetric=True), ob.Variable("level")
+    unseen = scipy.linalg.block_diag(scipy.linalg.null_space(C), 1)
+    M = ob.block([[P @ A + A.T @ P + Cz.T @ Cz, P @ B], [..., -level * np.eye(1)]])
+    solution = ob.solve(ob.LMIOptimization(level, [unseen.T @ M @ unseen << 0, P >> 0]))
+    assert solution.value**0.5 == pytest.approx(1 / np.prod(zero - poles), rel=1e-4)

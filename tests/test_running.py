@@ -9,7 +9,7 @@ import scipy.signal
 from scipy.integrate import solve_ivp
 
 import obsynth as ob
-from plants import example, robot
+from plants import example, robot, stirred_tank
 from test_resilient import EXAMPLE_2, pendulum
 
 
@@ -168,3 +168,22 @@ def test_runs_are_seeded_and_do_not_depend_on_the_workers(design):
     assert np.array_equal(shared.estimates, ob.simulate(design, **options).estimates)
     assert len(np.unique(shared.estimates[:, -1, 0])) == 600
     assert not np.array_equal(shared.estimates, ob.simulate(design, seed=1, **options).estimates)
+
+
+def test_a_process_is_held_at_its_operating_point_and_judged_only_in_its_region():
+    design = ob.design(stirred_tank(), "polytopic", max_gain=1e3)
+    held = ob.simulate(design, 0.2)
+    assert not held.left_region and held.verdicts["l2_gain"].holds
+    frozen = ob.simulate(design, 2, u=0)
+    assert "T" in frozen.left_region and frozen.verdicts["l2_gain"].holds is None
+
+
+def test_swapped_arguments_are_named(design):
+    for slip, words in (
+        (lambda: ob.simulate(design.plant, 5), "takes a Design"),
+        (lambda: ob.simulate(design, 1, x0=[1, 2]), "4 values .motor_angle"),
+        (lambda: ob.save("design.json", design), "result first"),
+        (lambda: ob.design("hinf", design.plant), "plant first"),
+    ):
+        with pytest.raises(ob.InputError, match=words):
+            slip()

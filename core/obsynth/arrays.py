@@ -21,6 +21,8 @@ def as_number(name: str, value: object) -> float:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"{name} must be a real number; found {value!r:.60}.")
+    if isinstance(value, np.floating):
+        value = float(value)
     if not value <= 1.7e308 or value < -1.7e308:
         raise InputError(f"{name} must be finite; found {value!s:.60}.")
     return float(value)

@@ -39,6 +39,10 @@ def load_design(path: str | os.PathLike[str]) -> Design:
 
 def save(result: Any, path: str | os.PathLike[str], **options: Any) -> None:
     """Write a design (.json, .mat, .c, .html) or a sweep (.csv, .json), by the path's suffix."""
+    if isinstance(result, str | os.PathLike) or not isinstance(path, str | os.PathLike):
+        raise InputError('save takes the result first, then the path: save(design, "name.json").')
+    if isinstance(result, Plant):
+        raise InputError("A plant is saved inside a design; plant.description() gives its tables.")
     path = Path(path)
     contents = _by_suffix(path, "write", "file")(result, path.stem, **options)
     write_files(

@@ -73,6 +73,13 @@ def runnable(backend: Backend, formulations: Sequence[Formulation]) -> list[Form
     return [f for f in formulations if all(supports(backend, need) for need in f.needs)]
 
 
+def plant_and_method(plant: Any, method: str) -> tuple[Plant, Method]:
+    """What the first two arguments of a design stand for."""
+    if isinstance(plant, str) and plant in registry.of("method"):
+        raise InputError(f"Give the plant first, and then the method '{plant}'.")
+    return load(plant), registry.find("method", method)
+
+
 def design(
     plant: Any,
     method: str,
@@ -82,7 +89,7 @@ def design(
     **options: Any,
 ) -> Design:
     """Design an observer for a plant (or anything that `load` takes), and check its certificate."""
-    plant, chosen = load(plant), registry.find("method", method)
+    plant, chosen = plant_and_method(plant, method)
     settings, solver = build_options(chosen, options), available_backend(backend)
     selected = _select(solver, chosen.formulations(plant, settings), formulation)
     return run_formulation(plant, chosen, options, solver, selected)
@@ -92,7 +99,7 @@ def certify(
     plant: Any, method: str, *, gain: Any, backend: str = DEFAULT_BACKEND, **options: Any
 ) -> Design:
     """The best guarantee that a method can prove for a gain made elsewhere."""
-    plant, chosen = load(plant), registry.find("method", method)
+    plant, chosen = plant_and_method(plant, method)
     settings, solver = build_options(chosen, options), available_backend(backend)
     if not hasattr(chosen, "analyses"):
         raise InputError(f"The method '{method}' cannot certify a given constant gain.")

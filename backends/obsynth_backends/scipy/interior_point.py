@@ -24,8 +24,8 @@ from obsynth_backends.scipy.newton import NewtonSystem, joined
 STEP_FRACTION = 0.98  # of the way to the boundary
 # Iterations without progress before stopping, by the least error so far. Far from the optimum
 # the error can rise for a long time, while the iterate travels to a distant solution.
-PATIENCE = {1e-7: 2, 3e-5: 5, np.inf: 25}
-STALLED = 3e-5  # the error at which a stalled run is still offered to the core's check
+PATIENCE = {1e-7: 2, 3e-5: 5, np.inf: 40}
+STALLED = 1e-4  # the error at which a stalled run is still offered to the core's check
 CERTIFICATE = 1e-7  # the normwise residual from which a certificate is worth checking
 # Where a factorisation dwarfs a solve, repeating Mehrotra's corrector saves whole iterations.
 CORRECTED_SIZE, CORRECTORS = 400, 3
@@ -114,7 +114,11 @@ class Embedding:
         self.primal, self.dual = float(self.c @ x), float(self.b @ y - F0 @ Z)
         self.gap = sum(np.vdot(levels, levels) for levels in self.levels)
         residual = Fx + tau * F0 - S
-        primal_error = max(_peak(residual * self.rows), _peak(self.ry)) / tau
+        miss = _peak(residual * self.rows)
+        if self.system.use_qr:  # S has lost its accuracy, so ask the point itself
+            stacks = self.system.split((Fx + tau * F0) * self.rows)
+            miss = min(miss, max((-np.linalg.eigvalsh(M).min() for M in stacks), default=0.0))
+        primal_error = max(miss, _peak(self.ry)) / tau
         self.dual_error = _peak(self.rx * self.units)
         # What the residuals and the gap could do to the objective, which no scaling changes.
         doubt = max(self.gap, abs(x @ self.rx), abs(Z @ residual - y @ self.ry)) / tau
@@ -185,11 +189,11 @@ class Embedding:
                 -share * self.rx, -share * self.ry, centring - share * rs, accuracy
             )
             d_tau = (centring_tau / tau - share * rk + self.c @ x + F0 @ z - b @ y) / pivot
-            z = z + d_tau * uz
+            x, y, z = x + d_tau * ux, y + d_tau * uy, z + d_tau * uz
+            # With QR both residuals stay exact, and the centring takes the round-off.
+            s = share * rs + system.apply(x) + d_tau * F0 if system.use_qr else centring - z
             d_kappa = (centring_tau - kappa * d_tau) / tau
-            return Direction(
-                x + d_tau * (ux + origin), y + d_tau * uy, centring - z, z, d_tau, d_kappa
-            )
+            return Direction(x + d_tau * origin, y, s, z, d_tau, d_kappa)
 
         move = direction(0.0, -Lambda, -tau * kappa)
         keep = (1 - min(1.0, self._reach(move))) ** 3

@@ -60,9 +60,10 @@ class NewtonSystem:
             self.rows = np.hstack([np.zeros((len(self._matrix), 0)), *parts])
         if self.use_qr:
             tall = np.vstack([self.rows.T, self.A])
-            guard = 1e-13 * np.linalg.norm(tall, axis=0)
+            guard = 1e-15 * np.linalg.norm(tall, axis=0)
             tall = np.vstack([tall, np.diag(np.where(guard > 0, guard, 1e-7))])
-            self.root = np.asfortranarray(np.linalg.qr(tall, mode="r"))
+            basis, root = np.linalg.qr(tall)
+            self.basis, self.root = basis[: self.rows.shape[1]], np.asfortranarray(root)
         else:
             self.root, self._attempt = _cholesky(self._schur, max(self._attempt - 1, 0))
         if len(self.A):
@@ -74,8 +75,8 @@ class NewtonSystem:
         dx, dy, dz = 0.0, 0.0, bz
         miss, miss_y, error = self._adjoint(bz) - bx, by, np.inf
         for _ in range(REFINEMENTS + 1):
-            step, step_y = self._normal(miss, miss_y)
-            trial = dx + step, dy + step_y, dz - self._apply(step)
+            step, step_y, image = self._normal(miss, miss_y)
+            trial = dx + step, dy + step_y, dz - image
             miss = self._adjoint(trial[2]) - bx
             if len(self.A):
                 miss, miss_y = miss + trial[1] @ self.A, by - self.A @ trial[0]
@@ -87,16 +88,19 @@ class NewtonSystem:
         self.inaccurate |= not min(error, before) <= 30
         return dx, dy, dz
 
-    def _normal(self, right: Any, by: Any) -> tuple[Any, Any]:
+    def _normal(self, right: Any, by: Any) -> tuple[Any, Any, Any]:
+        """`dx` and `dy` from the normal equations, and `F(dx)`."""
+        dy = by
         if len(self.A):
             right = right + by @ self.A
-        dx = dtrsv(self.root, dtrsv(self.root, right, trans=1))
-        if not len(self.A):
-            return dx, by
-        dy = dpotrs(self.equality_root, by - self.A @ dx)[0]
-        return dx + self.across @ dy, dy
+            dy = dpotrs(self.equality_root, by - right @ self.across)[0]
+            right = right + dy @ self.A
+        half = dtrsv(self.root, right, trans=1)
+        dx = dtrsv(self.root, half)
+        # The orthogonal factor gives F(dx) without the cancellation that a huge dx brings.
+        return dx, dy, self.basis @ half if self.use_qr else self.apply(dx)
 
-    def _apply(self, x: Any) -> Any:
+    def apply(self, x: Any) -> Any:
         if self.rows is not None:
             return x @ self.rows
         return self.scale([stack.apply(x) for stack in self.cones.stacks])

@@ -14,8 +14,8 @@ from obsynth.problems.equations import Lyapunov, Riccati, Sylvester
 
 MEMORY = 30  # secant pairs kept for the acceleration
 SHORTEST_STEP = 1e-10
-# Round-off ends a descent before `tolerance` on hard problems; this near, that is convergence.
-STALLED = 1e-7
+# The most that the plain iteration may still promise at an optimum. It overstates, often by far.
+SETTLED = 1e-5
 
 
 class Iterate(NamedTuple):
@@ -74,12 +74,14 @@ class RiccatiFixedPoint(DesignProblem):
             if promise > self.tolerance * scale:
                 # Near the feasible set's edge one short step follows another.
                 found = self._search(point, here, direction, min(1.0, 2 * length), solve)
-                if found is None and (pairs or length < 0.5):
+            if found is None:
+                # At that edge the curvature is huge, and the accelerated step promises too little.
+                plain = np.vdot(_slope(point, here), point - here.proposal)
+                if plain > SETTLED * scale:
+                    if not pairs and length == 1:
+                        raise SolverError("The iteration stalled: no step lowers the objective.")
                     pairs, length = [], 1.0
                     continue
-                if found is None and promise > STALLED * scale:
-                    raise SolverError("The iteration stalled: no step lowers the objective.")
-            if found is None:
                 details = {"history": tuple(history)}
                 return Solution(point, here.objective, iterations=len(history), details=details)
             length, there = found

@@ -22,6 +22,10 @@ from obsynth.problems.flat import Layout
 
 # A larger mismatch between a matrix and its transpose is a mistake in the model, not round-off.
 ASYMMETRY = 1e-8
+REFUTED = (
+    "The inequalities have no solution: a dual certificate refutes them, for coefficients within "
+    f"a relative {evidence.REFUTATION:g} of those given."
+)
 
 
 def _checked(constraints: Iterable[Constraint]) -> tuple[Constraint, ...]:
@@ -102,8 +106,7 @@ class LMIOptimization(DesignProblem):
         if fault := self.fault(solution):
             raise SolverError(fault)
         if solution.status == "infeasible":
-            message = "The inequalities have no solution: a dual certificate refutes them."
-            raise InfeasibleError(message, solution.duals)
+            raise InfeasibleError(REFUTED, solution.duals)
         if solution.status == "unbounded":
             if any(constraint.expression.variables for constraint in self.constraints):
                 LMIFeasibility(self.constraints).run(backend)

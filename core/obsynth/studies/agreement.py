@@ -8,11 +8,16 @@ from typing import Any
 import numpy as np
 
 from obsynth.errors import InfeasibleError, InputError, ObsynthError
-from obsynth.files import load
 from obsynth.options import build_options
 from obsynth.registry import registry
 from obsynth.result import Design
-from obsynth.synthesis import DEFAULT_BACKEND, cannot_solve, run_formulation, runnable
+from obsynth.synthesis import (
+    DEFAULT_BACKEND,
+    cannot_solve,
+    plant_and_method,
+    run_formulation,
+    runnable,
+)
 
 LEVELS_AGREE = 1e-3
 # Near an optimum the objective is flat, so a gain is resolved only to the root of its accuracy.
@@ -90,7 +95,7 @@ def crosscheck(
 
     If every run finds the request infeasible, that error is raised.
     """
-    plant, chosen = load(plant), registry.find("method", method)
+    plant, chosen = plant_and_method(plant, method)
     offered = chosen.formulations(plant, build_options(chosen, options))
     names = (
         sorted(registry.of("backend"), key=DEFAULT_BACKEND.__ne__) if backends is None else backends

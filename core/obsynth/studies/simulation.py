@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from obsynth.arrays import Matrix, as_array, as_covariance, as_matrix, as_number
+from obsynth.arrays import Matrix, as_array, as_covariance, as_number
 from obsynth.errors import InputError
 from obsynth.machine import require_memory
+from obsynth.model import nominal_point
+from obsynth.plant import Plant
 from obsynth.registry import registry
 from obsynth.result import Design
 from obsynth.studies.trajectories import Experiment
@@ -55,10 +57,7 @@ class Simulation:
 
     def __repr__(self) -> str:
         lines = [f"{len(self.states)} run(s) of {self.design.method} to t = {self.t[-1]:.6g}"]
-        for key, measure, limit, observed, holds in self.verdicts.values():
-            outcome = {True: "holds", False: "BROKEN", None: "not tested by this experiment"}[holds]
-            seen = "" if observed is None else f"{measure} is {observed:.5g}, limit {limit:.5g}: "
-            lines.append(f"  {key}: {seen}{outcome}")
+        lines += [f"  {key}: {verdict.sentence()}" for key, verdict in self.verdicts.items()]
         lines += [
             f"  {name} left the region at t = {t:.6g}" for name, t in self.left_region.items()
         ]
@@ -85,8 +84,14 @@ def simulate(
 
     `u` and `w` are constants, functions of time, or a row per time. The noises are covariances
     as in the design, and default to those that its guarantee is about. The plant starts at `x0`,
-    by default a little off the nominal state, where the estimate starts.
+    by default a little off the nominal state, where the estimate starts. `u` defaults to zero,
+    or, if the region leaves zero out, to the input that best holds the nominal state.
     """
+    if not isinstance(design, Design):
+        found_type = type(design).__name__
+        raise InputError(
+            f"simulate takes a Design, from design or load_design; found {found_type}."
+        )
     plant, method = design.plant, registry.find("method", design.method)
     scenario = method.scenario(design) if hasattr(method, "scenario") else {}
     for name, count, least in (("runs", runs, 1), ("seed", seed, 0)):
@@ -107,9 +112,9 @@ def simulate(
     experiment = Experiment(
         design,
         t,
-        nominal + offset if x0 is None else as_matrix("x0", x0, n, 1)[:, 0],
-        nominal if estimate0 is None else as_matrix("estimate0", estimate0, n, 1)[:, 0],
-        _signal("u", u, held, len(plant.inputs)),
+        nominal + offset if x0 is None else _state("x0", x0, plant),
+        nominal if estimate0 is None else _state("estimate0", estimate0, plant),
+        _signal("u", _holding_input(plant) if u is None else u, held, len(plant.inputs)),
         _signal("w", w, held, len(plant.disturbances)),
         noises[0],
         noises[1],
@@ -130,6 +135,8 @@ def simulate(
     names = zip((*plant.states, *plant.inputs), outside.T, strict=True)
     left = {name: float(t[when.argmax()]) for name, when in names if when.any()}
     found = {v.guarantee: v for v in verdicts(experiment, scenario, x, estimates)}
+    if left:  # outside the region nothing was promised, so nothing is broken
+        found = {key: v._replace(holds=v.holds or None) for key, v in found.items()}
     return Simulation(design, t, x, estimates, found, left, tuple(failures))
 
 
@@ -158,6 +165,29 @@ def _times(design: Design, duration: float | None, step: float | None) -> Matrix
         raise InputError(f"The simulation would take {count:.3g} steps; the limit is {MAX_STEPS}.")
     count = max(1, round(count))
     return np.arange(count + 1.0) * (step or duration / count)
+
+
+def _state(name: str, given: Any, plant: Plant) -> Matrix:
+    if (values := as_array(name, given).ravel()).size != len(plant.states):
+        raise InputError(
+            f"{name} must have {len(plant.states)} values ({', '.join(plant.states):.200}); found "
+            f"{values.size}."
+        )
+    return values
+
+
+def _holding_input(plant: Plant) -> Matrix | None:
+    x, limits = plant.nominal_state, plant.model.region[len(plant.states) :]
+    if not plant.inputs or not x.any():
+        return nominal_point(limits) if plant.inputs else None
+    from scipy.optimize import least_squares
+
+    def drift(u: Matrix) -> Matrix:
+        return plant.model.f(x, u) - x * (plant.dt is not None)
+
+    if not np.isfinite(drift(start := nominal_point(limits))).all():
+        return start
+    return as_array("u", np.clip(least_squares(drift, start).x, *limits.T))
 
 
 def _signal(name: str, given: Any, t: Matrix, size: int) -> Matrix:

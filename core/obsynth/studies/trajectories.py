@@ -60,10 +60,7 @@ class Experiment:
                     z = observer.start(np.repeat(self.estimate0[:, None], runs, axis=1), y, u)
                 states[k], estimates[k] = x, observer.estimate(z, y, u)
                 if not (np.isfinite(x).all() and np.isfinite(z).all()):
-                    raise SolverError(
-                        f"The simulation diverged at t = {self.t[k]:.6g}. Shorten it, or start "
-                        "nearer."
-                    )
+                    raise SolverError(_divergence(self.t[k], x))
                 if k + 1 == len(self.t):
                     break
                 kicks = [
@@ -84,6 +81,15 @@ class Experiment:
                     kicks
                 )  # Itô: the gain's noise acts on the innovation at the step's start
         return states.transpose(2, 0, 1), estimates.transpose(2, 0, 1)
+
+
+def _divergence(t: float, x: Matrix) -> str:
+    if np.isfinite(x).all():
+        return f"The estimate diverged at t = {t:.6g}. Start it nearer to the plant's state."
+    return (
+        f"The plant diverged, or its equations became undefined, at t = {t:.6g}. Give an x0 and an "
+        "input u that keep it in its region, or shorten the simulation."
+    )
 
 
 def _sampler(covariance: Matrix | None, scale: float, runs: int, rng: np.random.Generator) -> Any:

@@ -22,6 +22,18 @@ class Verdict(NamedTuple):
     observed: float | None
     holds: bool | None
 
+    def outcome(self) -> str:
+        """The verdict in words."""
+        if self.holds and self.observed is not None and self.observed > self.limit:
+            return "over the limit, but within the error of this experiment"
+        return {True: "holds", False: "BROKEN", None: "not tested by this experiment"}[self.holds]
+
+    def sentence(self) -> str:
+        """What was seen, and the outcome."""
+        if self.observed is None:
+            return self.outcome()
+        return f"{self.measure} is {self.observed:.5g}, limit {self.limit:.5g}: {self.outcome()}"
+
 
 def verdicts(
     experiment: Experiment, scenario: Mapping[str, Any], x: Matrix, estimates: Matrix

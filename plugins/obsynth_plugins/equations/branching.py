@@ -9,6 +9,7 @@ import numpy as np
 import sympy
 
 from obsynth_plugins.equations import intervals
+from obsynth_plugins.equations.functions import guards
 from obsynth_plugins.equations.intervals import Interval
 from obsynth_plugins.equations.program import program_of
 from obsynth_plugins.equations.tails import tightened
@@ -54,6 +55,8 @@ class Boxes:
         zero = sympy.S.Zero
         slopes = [e.diff(s) if e.has(s) else zero for e in expressions for s in self.symbols]
         self.slopes = program_of(slopes, loads)
+        breaks = {g for e in expressions for _, g, rule in guards(e) if rule != "nonnegative"}
+        self.breaks = program_of(sorted(breaks, key=sympy.default_sort_key), loads)
         self.cost = 2 * len(self.values.steps) + len(self.slopes.steps) + len(slopes)
 
     def plain(self, low: Any, high: Any) -> Interval:
@@ -70,6 +73,11 @@ class Boxes:
             [np.broadcast_to(steps[k][end], count) for k in self.slopes.results] for end in (0, 1)
         )
         slopes = Interval(*(np.reshape(end, (-1, len(low), count)) for end in ends))
+        # Across a pole or a jump, slopes say nothing of the values.
+        steps, broken = intervals.enclose(self.breaks, low, high), np.zeros(count, bool)
+        for k in self.breaks.results:
+            broken |= (steps[k].low <= 0) & (steps[k].high >= 0)
+        slopes = intervals.unbounded_where(broken, slopes)
         spread, total = intervals.mul(slopes, intervals.outward(low - cut, high - cut)), there
         for k in range(len(low)):
             total = intervals.add(total, Interval(spread.low[:, k], spread.high[:, k]))
@@ -91,17 +99,20 @@ class Boxes:
     def splittable(self, low: Any, high: Any) -> Any:
         """Each side's width as a share of the region's, or 0 where it cannot be cut."""
         whole = (self.high - self.low)[:, None]
-        reach = np.minimum(abs(low), abs(high))
-        share = np.where(
-            np.isfinite(whole), (high - low) / whole, np.minimum((high - low) / (1 + reach), 2.0)
-        )
-        fine = high - low <= TINY * (reach + np.where(np.isfinite(whole), whole, 1.0))
+        reach, bounded = nearness(low, high), whole < FAR
+        share = np.where(bounded, (high - low) / whole, np.minimum((high - low) / (1 + reach), 2.0))
+        fine = high - low <= TINY * (reach + np.where(bounded, whole, 1.0))
         return np.where(
             (fine | (reach > FAR)) & np.isfinite(reach), 0.0, np.nan_to_num(share, nan=2.0)
         )
 
     def place(self, point: Any) -> dict[Any, float]:
         return dict(zip(self.symbols, point.tolist(), strict=True))
+
+
+def nearness(low: Any, high: Any) -> Any:
+    """How near to zero each side comes."""
+    return intervals.absolute(Interval(low, high)).low
 
 
 def cuts(low: Any, high: Any) -> Any:

@@ -5,7 +5,7 @@ a term keeps its domain and its cost stays proportional to its size.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -103,3 +103,16 @@ _CLASSES = {name: _inert(name) for name in FUNCTIONS}
 def call(name: str, *arguments: Any) -> Any:
     """The function of that name, applied."""
     return _CLASSES[name](*arguments)
+
+
+def guards(expression: Any) -> Iterator[tuple[Any, Any, str]]:
+    """Each term that can be singular, what tells if it is, and the rule that this must obey.
+
+    Inner terms come first, so that each guard is itself known to be continuous.
+    """
+    for node in sympy.postorder_traversal(expression):
+        if node.is_Pow and not (node.exp.is_Integer and node.exp > 0):
+            fractional = "positive" if node.exp < 0 else "nonnegative"
+            yield node, node.base, "nonzero" if node.exp.is_Integer else fractional
+        elif node.is_Function and (function := FUNCTIONS[node.operation]).guard:
+            yield node, function.guard(*node.args), function.rule

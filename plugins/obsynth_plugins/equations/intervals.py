@@ -13,7 +13,7 @@ import obsynth as ob
 from obsynth_plugins.equations.functions import FUNCTIONS
 
 BASIC, LIBRARY = 2.3e-16, 2e-15  # relative widening after + and *, and after a function
-LARGEST = np.finfo(float).max
+SMALLEST, LARGEST = np.finfo(float).tiny, np.finfo(float).max
 
 
 class Interval(NamedTuple):
@@ -89,7 +89,8 @@ def _wave(function: Any, peak: float) -> Callable[[Interval], Interval]:
     return enclose
 
 
-def _unbounded_where(mask: Any, a: Interval) -> Interval:
+def unbounded_where(mask: Any, a: Interval) -> Interval:
+    """The whole line for the masked boxes."""
     return Interval(np.where(mask, -np.inf, a.low), np.where(mask, np.inf, a.high))
 
 
@@ -105,6 +106,11 @@ def _atan2(y: Interval, x: Interval) -> Interval:
     )
 
 
+def _exp(a: Interval) -> Interval:
+    low, high = _rising("exp")(a)
+    return Interval(low, np.maximum(high, SMALLEST))  # an underflow is not zero
+
+
 def _sign(a: Interval) -> Interval:
     return Interval(np.where(a.low > 0, 1.0, -1.0), np.where(a.high < 0, -1.0, 1.0))
 
@@ -115,19 +121,20 @@ OPERATIONS: dict[str, Callable[..., Interval]] = {
     "abs": absolute,
     "sin": _wave(np.sin, np.pi / 2),
     "cos": _wave(np.cos, 0.0),
-    "tan": lambda a: _unbounded_where(_reaches(a, np.pi / 2, np.pi), _rising("tan")(a)),
+    "tan": lambda a: unbounded_where(_reaches(a, np.pi / 2, np.pi), _rising("tan")(a)),
     "acos": lambda a: _falling("acos", a),
     "atan2": _atan2,
+    "exp": _exp,
     "cosh": lambda a: _rising("cosh")(absolute(a)),
     "sech2": lambda a: _falling("sech2", absolute(a)),
     "min": lambda a, b: Interval(np.minimum(a.low, b.low), np.minimum(a.high, b.high)),
     "max": lambda a, b: Interval(np.maximum(a.low, b.low), np.maximum(a.high, b.high)),
     "sign": _sign,
     "slope": _sign,
-    "impulse": lambda a: _unbounded_where((a.low <= 0) & (a.high >= 0), Interval(0.0, 0.0)),
+    "impulse": lambda a: unbounded_where((a.low <= 0) & (a.high >= 0), Interval(0.0, 0.0)),
     **{
         name: _rising(name)
-        for name in ("asin", "atan", "sinh", "tanh", "asinh", "acosh", "atanh", "exp", "log")
+        for name in ("asin", "atan", "sinh", "tanh", "asinh", "acosh", "atanh", "log")
     },
 }
 

@@ -126,7 +126,8 @@ class _Builder(NamedTuple):
             if not node.keywords:
                 return node.args, lambda *xs: _function(name, xs)
         raise ob.InputError(
-            "Only numbers, names, + - * / ^ and functions are allowed. Write decimals with a point."
+            "Only numbers, names, + - * / ^ and functions are allowed. Write decimals with a "
+            "point, and functions with no prefix, as sin(x)."
         )
 
 

@@ -1,13 +1,12 @@
 """Poles, jumps and undefined values inside the region."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import sympy
 
-from obsynth_plugins.equations.branching import FAR, Boxes, Region, cuts, halves
-from obsynth_plugins.equations.functions import FUNCTIONS
+from obsynth_plugins.equations.branching import FAR, Boxes, Region, cuts, halves, nearness
+from obsynth_plugins.equations.functions import guards
 
 MAX_BOXES = 300_000
 BATCH = 500
@@ -23,24 +22,12 @@ def first_singularity(
     expressions: Sequence[Any], states: Sequence[Any], region: Region
 ) -> tuple[Any, str, dict[Any, float]] | None:
     """A term in the states that is singular in the region, how, and where."""
-    for term, guard, rule in dict.fromkeys(g for e in expressions for g in _guards(e)):
+    for term, guard, rule in dict.fromkeys(g for e in expressions for g in guards(e)):
         if guard.free_symbols.intersection(states):
             place = _violation(Boxes([guard], region), rule)
             if place is not None:
                 return term, FAULTS[rule], place
     return None
-
-
-def _guards(expression: Any) -> Iterator[tuple[Any, Any, str]]:
-    """Inner terms first, so that each guard is itself known to be continuous."""
-    for node in sympy.postorder_traversal(expression):
-        if node.is_Pow and not (node.exp.is_Integer and node.exp > 0):
-            rule = (
-                "nonzero" if node.exp.is_Integer else "positive" if node.exp < 0 else "nonnegative"
-            )
-            yield node, node.base, rule
-        elif node.is_Function and (function := FUNCTIONS[node.operation]).guard:
-            yield node, function.guard(*node.args), function.rule
 
 
 def _violation(boxes: Boxes, rule: str) -> dict[Any, float] | None:
@@ -55,7 +42,7 @@ def _violation(boxes: Boxes, rule: str) -> dict[Any, float] | None:
         if rule in ("nonzero", "jump"):
             clear |= found.high[0] < 0
         # What only tends to zero at infinity is no singularity; the slope's bound judges it.
-        clear |= abs(cuts(*batch)).max(axis=0) > FAR
+        clear |= nearness(*batch).max(axis=0) > FAR
         batch = batch[0][:, ~clear], batch[1][:, ~clear]
         shares = boxes.splittable(*batch)
         examined += len(clear)

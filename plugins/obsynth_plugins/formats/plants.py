@@ -3,6 +3,7 @@
 import io
 import re
 import tomllib
+import warnings
 import zipfile
 from collections.abc import Mapping
 from typing import Any
@@ -19,6 +20,7 @@ MATRICES = ("A", "C", "B", "D", "Bw", "Dw")
 NAMES = ("states", "inputs", "outputs", "disturbances")
 MATRIX_KEYS = ("name", "dt", "matrices", "nonlinearity", "output_nonlinearity", *NAMES)
 EQUATION_TABLES = ("parameters", "definitions", "dynamics", "outputs", "region", "bounds")
+USES_DT = re.compile(r"\bdt\b")
 EQUATION_KEYS = ("name", "dt", "states", "inputs", "disturbances", *EQUATION_TABLES)
 
 
@@ -68,10 +70,29 @@ def _nonlinearity(name: str, table: Any) -> ob.Lipschitz | ob.Conic:
     return ob.Lipschitz(given.pop("lipschitz"), **given)
 
 
+def _with_dt(description: dict[str, Any]) -> dict[str, Any]:
+    """The sample time as a parameter, where the equations use it without defining it."""
+    tables = [t for key in EQUATION_TABLES if isinstance(t := description.get(key), Mapping)]
+    defined, parameters = any("dt" in table for table in tables), description.get("parameters", {})
+    if description.get("dt") is None:
+        if defined:
+            warnings.warn(
+                "dt stands in a table, so the plant is in continuous time. For discrete time, put "
+                "dt above the first table; the equations can use it there too.",
+                stacklevel=5,
+            )
+        return description
+    texts = (text for table in tables for text in table.values() if isinstance(text, str))
+    defined = defined or "dt" in re.findall(r"\w+", str([description.get(k) for k in NAMES]))
+    if defined or not isinstance(parameters, Mapping) or not any(map(USES_DT.search, texts)):
+        return description
+    return description | {"parameters": {**parameters, "dt": description["dt"]}}
+
+
 def _from_equations(description: dict[str, Any]) -> ob.Plant:
     from obsynth_plugins.equations.reader import model_from
 
-    model = model_from(description)
+    model = model_from(_with_dt(description))
     states = list(model.source["dynamics"])
     if description.get("states", states) != states:
         raise ob.InputError("states must list the keys of [dynamics] in order, or be left out.")

@@ -50,7 +50,7 @@ def decoded(data: bytes, encoding: str | None = None) -> str:
         raise ob.InputError(f"Unknown encoding {encoding!r}.") from None
     text = text.lstrip("\ufeff").rstrip("\x00\x1a")
     if "\x00" in text:
-        raise ob.InputError("This is not a text file.")
+        raise ob.InputError("This is not a text file. From a spreadsheet, save it as CSV.")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 

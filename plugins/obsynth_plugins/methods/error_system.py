@@ -182,7 +182,7 @@ def require_detectable(A: Any, C: Any, decay: float, dt: float | None) -> None:
 def decay_of(loop: Any, dt: float | None) -> float:
     """The decay rate of the slowest pole."""
     poles = np.linalg.eigvals(loop)
-    return float(-poles.real.max() if dt is None else -np.log(max(abs(poles).max(), 1e-6)) / dt)
+    return float(-poles.real.max() if dt is None else -np.log(max(abs(poles).max(), 1e-7)) / dt)
 
 
 def require_stable(loop: Any, decay: float, dt: float | None) -> None:

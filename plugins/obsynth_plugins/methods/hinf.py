@@ -11,7 +11,7 @@ import obsynth as ob
 from obsynth_plugins.methods import lipschitz, published, tight
 from obsynth_plugins.methods.common import Cz_option, FormOptions, GainMethod, Task
 from obsynth_plugins.methods.error_system import System, disturbed, error_output, output_channels
-from obsynth_plugins.methods.search.base import NoOptimum, Point, Search, Theorem
+from obsynth_plugins.methods.search.base import DOUBT, NoOptimum, Point, Search, Theorem
 from obsynth_plugins.methods.search.by_lmi import LMISearch
 from obsynth_plugins.methods.search.settle import Goal, Request, gain_limit, settle
 
@@ -99,7 +99,7 @@ def explain_published(task: Task, solve: ob.Solve, constant: float) -> None:
         best = 1 / search.best()["level"]
     except (NoOptimum, ob.SolverError):
         return task.refute(search, PUBLISHED_ADVICE)
-    if (needed := (constant * (1 - room) + (constant**2 + 1) / 2) / room) >= best:
+    if (needed := (constant * (1 - room) + (constant**2 + 1) / 2) / room) >= best * (1 + DOUBT):
         raise ob.InfeasibleError(
             f"The published Theorem 3 fails for {task.scope}: for the constant {constant:.6g} it "
             f"needs Theorem 2 to reach {needed:.6g}, and that reaches {best:.6g}. "

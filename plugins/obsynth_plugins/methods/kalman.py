@@ -180,6 +180,17 @@ class Kalman:
             gain, update = A @ gain + design.certificate["noise gain"], gain
         return _constant_observer(design.plant, gain, update)
 
+    def envelope(self, design: ob.Design, t: Any, initial_error: Any) -> Any:
+        plant = design.plant
+        if not _corrects(plant, design.settings):
+            return NotImplemented
+        # P bounds the prediction's error. The first error may be a prediction's or an estimate's.
+        (A, C), decay = plant.model.linearisation(), design.guarantees["decay"]
+        correction = np.linalg.norm(np.eye(len(A)) - design.gain @ C, 2)
+        first_step = np.linalg.norm(A, 2) * math.exp(decay * (plant.dt or 0))
+        predicted = replace(design, options={}).envelope(t, initial_error)
+        return np.maximum(1.0, correction) * np.maximum(1.0, first_step) * predicted
+
     def scenario(self, design: ob.Design) -> Mapping[str, Any]:
         return covariances(design.plant, design.settings)
 

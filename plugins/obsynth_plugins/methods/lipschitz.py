@@ -13,7 +13,13 @@ from obsynth_plugins.methods.common import FormOptions, GainMethod, Task
 from obsynth_plugins.methods.error_system import Channel, System, lipschitz_term, output_channels
 from obsynth_plugins.methods.search.base import NoOptimum, Point, Search, Theorem
 from obsynth_plugins.methods.search.by_lmi import LMISearch
-from obsynth_plugins.methods.search.settle import Goal, Request, gain_limit, settle
+from obsynth_plugins.methods.search.settle import (
+    Goal,
+    Request,
+    gain_limit,
+    require_reachable,
+    settle,
+)
 
 TIGHT, PUBLISHED = Goal("lipschitz", -0.5, True), Goal("lipschitz", -1.0, True)
 ADVICE = "The method 'polytopic' bounds each slope on its own, and often succeeds here."
@@ -56,15 +62,13 @@ def tight_system(plant: ob.Plant, options: Any, decay: Any, exact: Callable[[Any
 def too_steep(task: Task, constant: float, best: float) -> str:
     """Why a constant cannot be had."""
     who = "any gain" if task.gain is None else "this gain"
-    what = (
-        f"{who} tolerates"
-        if task.max_gain is None
-        else f"can be certified under max_gain = {task.max_gain:g}"
-    )
-    first = "Lower" if task.max_gain is None else "Raise max_gain, lower"
+    decay, limit = task.options.decay, task.max_gain
+    what = f"{who} tolerates" if limit is None else f"can be certified under max_gain = {limit:g}"
+    remedies = "raise max_gain, " * (limit is not None) + "lower decay, " * bool(decay)
     return (
-        f"The Lipschitz constant {constant:.6g} exceeds what {what} at this decay rate, which is "
-        f"{best:.6g}. {first} decay, narrow the region, or add a sensor. {ADVICE}"
+        f"The Lipschitz constant {constant:.6g} exceeds what {what}"
+        f"{f' with decay = {decay:g}' * bool(decay)}: the most is {best:.6g}. "
+        f"{f'{remedies}narrow the region'.capitalize()}, or add a sensor. {ADVICE}"
     )
 
 
@@ -73,22 +77,19 @@ def explain(task: Task, route: tight.Route, constant: float) -> None:
     system = task.open(tight_system(task.plant, task.options, task.options.decay, np.asarray))
     search = route(system)
     try:
-        best = TIGHT.guarantee(search.best()["level"])
+        require_reachable(search, TIGHT, constant, partial(too_steep, task, constant))
     except NoOptimum:
         return
     except ob.SolverError:
         tight.explain_limit(search)
         for into, through, of, slope in system.channels:
+            alone = route(replace(system, Bw=into, Dw=through, Cz=of, channels=()))
             try:
-                alone = replace(system, Bw=into, Dw=through, Cz=of, channels=())
-                best = TIGHT.guarantee(route(alone).best()["level"])
+                require_reachable(alone, TIGHT, slope, partial(too_steep, task, slope))
+            except ob.InfeasibleError as error:
+                raise ob.InfeasibleError(f"In the output: {error}") from None
             except (NoOptimum, ob.SolverError):
                 return
-            if slope >= best:
-                raise ob.InfeasibleError("In the output: " + too_steep(task, slope, best)) from None
-        return
-    if constant >= best:
-        raise ob.InfeasibleError(too_steep(task, constant, best))
 
 
 def _published(system: System, unknowns: Mapping[str, Any]) -> dict[str, ob.Constraint]:

@@ -165,8 +165,9 @@ class Resilient(GainMethod):
     def conditions(self, claim: ob.Claim) -> Mapping[str, ob.Constraint]:
         system, setting = setting_of(claim.plant, claim.options, claim.exact)
         levels = {key: claim.guarantees[key] for key in LEVELS[claim.options.criterion]}
-        Y = claim.certificate["P"] @ claim.gain
-        found = setting.inequalities(system, {**claim.certificate, "Y": Y, **_as_unknowns(levels)})
+        proof = {k: claim.certificate[k] for k in ("P", "multiplier") if k in claim.certificate}
+        unknowns = {**proof, "Y": proof["P"] @ claim.gain, **_as_unknowns(levels)}
+        found = setting.inequalities(system, unknowns)
         return found | gain_limit(claim) | {f"sign of {k}": v >= 0 for k, v in levels.items()}
 
     def scenario(self, design: ob.Design) -> dict[str, Any]:
@@ -226,7 +227,9 @@ def _design(task: Task, system: System, setting: Setting, solve: ob.Solve) -> ob
             f"The error system is not passive for {task.scope}: the best {goal.key} is {best:.6g}."
         )
 
-    why = partial(task.refute, search, "Lower the gain's noise or the levels, or raise max_gain.")
+    hints = ["lower gain_noise"] * bool(system.jitters) + ["ask for less"] * bool(given)
+    hints += ["raise max_gain"] * (task.max_gain is not None) + ["narrow the region"]
+    why = partial(task.refute, search, f"{', '.join(hints).capitalize()}, or add a sensor.")
     slack = 1.0 if options.criterion == "passive" else options.slack
     wanted, needed = getattr(options, free[0]), 0.0 if passivity else None
     found = settle(

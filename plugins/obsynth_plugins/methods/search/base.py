@@ -11,6 +11,8 @@ from obsynth_plugins.methods.search.frame import Frame
 Levels = Mapping[str, float]
 Inequalities = Callable[[System, Mapping[str, Any]], Mapping[str, ob.Constraint]]
 
+DOUBT = 3e-4  # the relative error of an optimum that is found directly
+
 
 class NoOptimum(Exception):
     """The objective improves without limit as the gain grows."""
@@ -48,6 +50,9 @@ class Search(Protocol):
 
     def best(self) -> Levels:
         """The scalars at the optimum. Raises `NoOptimum`, or `SolverError` if it is unknown."""
+
+    def doubt(self) -> float:
+        """How much better than `best` the true optimum may be, as a fraction."""
 
     def points(self, levels: Levels | None) -> Iterator[Point]:
         """Points to check in turn, at the given levels or (for `None`) at the optimum."""

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 
 import obsynth as ob
-from obsynth_plugins.methods.search.base import Levels, NoOptimum, Point, Theorem
+from obsynth_plugins.methods.search.base import DOUBT, Levels, NoOptimum, Point, Theorem
 from obsynth_plugins.methods.search.frame import Frame
 from obsynth_plugins.methods.search.reduction import regular_part
 from obsynth_plugins.methods.search.scales import with_default_limit
@@ -61,6 +61,9 @@ class LMISearch:
             share -= outcome.bias / self._value(outcome.point.scalars)
         scalars = outcome.point.scalars
         return {k: v * share if k in self.theorem.objective else v for k, v in scalars.items()}
+
+    def doubt(self) -> float:
+        return DOUBT
 
     @cached_property
     def _optimum(self) -> Outcome:

@@ -16,13 +16,12 @@ import numpy as np
 
 import obsynth as ob
 from obsynth_plugins.methods.error_system import System
-from obsynth_plugins.methods.search.base import Levels, NoOptimum, Point
+from obsynth_plugins.methods.search.base import DOUBT, Levels, NoOptimum, Point
 from obsynth_plugins.methods.search.filters import Equation, Filter
+from obsynth_plugins.methods.search.multiplier import NO_SOLUTION, best_multiplier
 from obsynth_plugins.methods.search.reduction import regular_part
-from obsynth_plugins.methods.search.scalar import STANDOFF, least
 from obsynth_plugins.methods.search.scales import STATE_FLOOR, Scales, with_default_limit
 
-ACCURACY = 2e-7  # of s, so of μ to seven digits
 NEAR_OPTIMUM = (2e-5, 2e-4, 1.5e-3)  # the room to try, in s, when a gain is given
 UNBOUNDED = 1e26  # s beyond this multiple of its natural size is round-off's doing
 # Where a mode on the axis has no noise, the infimum is a limit: approach it by a little decay.
@@ -47,6 +46,10 @@ class RiccatiSearch:
 
     def best(self) -> Levels:
         return self._scalars(self._optimum[0], self._optimum[1].theta)
+
+    def doubt(self) -> float:
+        # Extra decay raises the level by about the root of its share of the slowest rate.
+        return DOUBT + 5 * math.sqrt(self._optimum[1].decay / self._slow_rate)
 
     def _scalars(self, s: float, theta: float) -> Levels:
         return {"level": 1 / s} | ({"multiplier 1": theta / s} if self.system.channels else {})
@@ -99,7 +102,19 @@ class RiccatiSearch:
         return float(sizes[sizes > 1e-7 * self.scales.rate].min(initial=self.scales.rate))
 
     def _maximise(self, system: System, *noises: Any) -> tuple[float, Equation]:
-        natural = np.linalg.norm(abs(self.system.Cz) @ self.scales.states) ** -2.0
+        equation, first = self._start(system, *noises)
+        Z, X = system.Cz, equation.covariance(first)
+        variance = np.linalg.eigvalsh(Z @ X @ Z.T)[-1]
+        if variance <= 1e-13 * (abs(Z) @ abs(X) @ abs(Z.T)).max():
+            raise NoOptimum
+        if not equation.decay:  # a mode that no noise reaches would swamp a new basis's measure
+            equation = equation.rebased(first)
+        rate = 0.5 if system.discrete else max(first.slowest, 1e-3 * self.scales.rate)
+        ceiling = UNBOUNDED * np.linalg.norm(abs(self.system.Cz) @ self.scales.states) ** -2.0
+        return best_multiplier(equation, min(rate / variance, ceiling), ceiling)
+
+    def _start(self, system: System, *noises: Any) -> tuple[Equation, Filter]:
+        """An equation that has a solution at `s = 0`."""
         thetas = [size**-2 for size in self.scales.channel_sizes(self.system)]
         sizes = (self.scales if system is self.system else Scales.of(system)).states
         # With no weight at all this is a Kalman filter, which fails only for poles on the axis.
@@ -107,63 +122,16 @@ class RiccatiSearch:
         base = Equation(idle, self.solve, sizes, thetas[0] if thetas else 1.0, 0.0, *noises)
         start = _feasible(base, 0.0)
         if not start or start[1].slowest < 1e-6 * self._slow_rate:
-            start = (
-                _first_feasible(
-                    lambda extra: replace(base, decay=extra * self._slow_rate), 0.0, EXTRA_DECAYS
-                )
-                or start
-            )
+            decays = self._slow_rate * np.array(EXTRA_DECAYS)
+            start = _first_feasible(lambda decay: replace(base, decay=decay), 0.0, decays) or start
         if start and thetas:
             base = replace(start[0], system=system, stiffness=start[1].stiffness)
             start = _first_feasible(
                 lambda theta: replace(base, theta=theta), 0.0, thetas[0] * np.logspace(0, -16.5, 12)
             )
         if not start:
-            raise ob.SolverError("The Riccati equation has no solution at any level.")
-        first, equation = start[1], replace(start[0], stiffness=start[1].stiffness)
-        if (
-            not equation.decay
-        ):  # a mode that no noise reaches would swamp the measure in a new basis
-            equation = equation.rebased(first)
-        Z, ceiling = system.Cz, UNBOUNDED * natural
-        X = start[0].covariance(first)
-        variance = np.linalg.eigvalsh(Z @ X @ Z.T)[-1]
-        if variance <= 1e-13 * (abs(Z) @ abs(X) @ abs(Z.T)).max():
-            raise NoOptimum
-        rate = 0.5 if system.discrete else max(first.slowest, 1e-3 * self.scales.rate)
-        found: dict[float, float] = {}
-        exact: dict[float, bool] = {}
-
-        with ob.progress("Riccati search") as advance:
-
-            def cost(log_theta: float, rough: bool = True) -> float:
-                guess, stride = (
-                    _extrapolated(found, log_theta)
-                    if found
-                    else (min(rate / variance, ceiling), 1.0)
-                )
-                # A first or distant θ only brackets the optimum, and needs few digits.
-                distance = min((abs(log_theta - known) for known in found), default=1.0) * bool(
-                    thetas
-                )
-                tolerance = min(max(ACCURACY, 3e-4 * distance**2), 1e-3) if rough else ACCURACY
-                s = replace(equation, theta=math.exp(log_theta)).largest(
-                    guess, stride, ceiling, tolerance
-                )
-                exact[log_theta] = tolerance == ACCURACY
-                advance()
-                if s:
-                    found[log_theta] = s
-                return -math.log(s) if s else math.inf
-
-            where = math.log(equation.theta)
-            if thetas:
-                where = least(cost, where, 5 * ACCURACY)
-            if not exact.get(where):
-                cost(where, rough=False)
-        if where not in found:
-            raise ob.SolverError("The Riccati equation has no solution at any level.")
-        return found[where], replace(equation, theta=math.exp(where))
+            raise ob.SolverError(NO_SOLUTION)
+        return replace(start[0], stiffness=start[1].stiffness), start[1]
 
     def points(self, levels: Levels | None) -> Iterator[Point]:
         best = self._optimum[0]
@@ -252,12 +220,3 @@ def _first_feasible(
 def _feasible(equation: Equation, s: float) -> tuple[Equation, Filter] | None:
     found = equation.filter(s)
     return (equation, found) if found and found.reading.feasible else None
-
-
-def _extrapolated(found: dict[float, float], where: float) -> tuple[float, float]:
-    """A guess of `s` from the nearest known values, a little low, and how far off it may be."""
-    near = sorted(found, key=lambda known: abs(known - where))[:3]
-    logs = [math.log(found[known]) for known in near]
-    guess = float(np.polyfit(np.subtract(near, where), logs, len(near) - 1)[-1])
-    doubt = min(max(0.3 * abs(guess - logs[0]), 2 * STANDOFF), 1.0) if len(near) > 1 else 0.3
-    return math.exp(min(max(guess, logs[0] - 5), logs[0] + 5) - doubt), doubt / 2

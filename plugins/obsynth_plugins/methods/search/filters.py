@@ -154,4 +154,5 @@ class Equation:
             found = self.filter(s, sizes)
             return found and found.reading
 
-        return edge(trial, start, stride, tolerance, ceiling)
+        # Two readings cannot show that a measure bends; a small equation can afford a third.
+        return edge(trial, start, stride, tolerance, ceiling, 2 + (len(sizes) < LARGE_ORDER))

@@ -4,10 +4,12 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import obsynth as ob
 from obsynth_plugins.methods.search.base import NoOptimum
 
 MAX_TRIALS = 120
 STANDOFF = 7e-4
+INTERPOLATIONS = 6  # in a row; a measure that jumps at the edge would make them creep
 
 
 class Reading(NamedTuple):
@@ -26,6 +28,7 @@ def edge(
     stride: float,
     tolerance: float,
     ceiling: float,
+    least_readings: int,
 ) -> float:
     """The largest feasible value, or 0 if none is: interpolation of the measures, in a bracket.
 
@@ -33,7 +36,7 @@ def edge(
     """
     low, high, value = 0.0, math.inf, start
     readings: dict[float, Reading] = {}
-    last_step, zero_tried = math.inf, False
+    last_step, in_a_row, zero_tried = math.inf, 0, False
     standoff = max(STANDOFF, tolerance**0.5 / 2)
     for _ in range(MAX_TRIALS):
         if (reading := trial(value)) is not None:
@@ -43,7 +46,7 @@ def edge(
         else:
             high = min(high, value)
         if high <= low * (1 + tolerance):
-            break
+            return low
         if low > ceiling:
             raise NoOptimum
         if not low and high < start / 30 and not zero_tried:
@@ -54,12 +57,14 @@ def edge(
         root, doubt, kind = _root(
             readings, low, high if high in readings else high * (1 + 8 * standoff)
         )
-        if doubt <= 10 * tolerance * root and low >= (1 - 8 * standoff) * root:
+        near = low >= (1 - 8 * standoff) * root and len(readings) >= least_readings
+        if near and doubt <= 10 * tolerance * root:
             return root
         step = abs(root - value)
         # After a trial with no reading the estimate is the same, and is not worth a second try.
         if (
             reading is not None
+            and in_a_row < INTERPOLATIONS
             and step < max(0.6 * last_step, 8 * standoff * root)
             and root < 100 * value
         ):
@@ -72,15 +77,17 @@ def edge(
                 if all(abs(x - y) > standoff * root / 2 for y in [value, *readings])
             ]
             if fresh and fresh[0] < high:
-                value, last_step = fresh[0], step
+                value, last_step, in_a_row = fresh[0], step, in_a_row + 1
                 continue
-        last_step = math.inf
+        last_step, in_a_row = math.inf, 0
         if math.isinf(high) or not low:
             value = low * (1 + stride) if low else high / (1 + stride)
             stride = min(4 * stride, 1e3)
         else:
             value = math.sqrt(low * high)
-    return low
+    if low:
+        raise ob.SolverError("The search for the best level did not converge.")
+    return 0.0
 
 
 def _root(readings: dict[float, Reading], low: float, high: float) -> tuple[float, float, int]:

@@ -11,7 +11,14 @@ from obsynth_plugins.methods.search.base import Levels, NoOptimum, Point, Search
 
 ATTAINED = 1e-3  # how near an attained optimum the guarantee must be
 USED_SLACK = 0.97  # of `slack`; the rest covers the optimum's own error
-RETREATS = (1.3, 2.0, 10.0)  # factors on the guarantee, where `slack` cannot be certified
+RETREATS = (
+    1.003,
+    1.01,
+    1.05,
+    1.3,
+    2.0,
+    10.0,
+)  # factors on the guarantee, where `slack` cannot be certified
 
 
 class Goal(NamedTuple):
@@ -87,23 +94,35 @@ def settle(search: Search, request: Request) -> ob.Candidate:
         if search.attains:
             raise failure
         return _under_default_limit(search, request, _unresolved(key), keep=False)
-    if request.needed is not None and not goal.beats(best, request.needed):
-        raise ob.InfeasibleError(request.shortfall(best))
-    if request.wanted is not None and not goal.beats(best, request.wanted):
-        raise ob.InfeasibleError(
-            f"{key} = {request.wanted:g} cannot be had: the best level{request.scope} is "
-            f"{best:.6g}."
-        )
+    if request.needed is not None:
+        require_reachable(search, goal, request.needed, request.shortfall)
+    if (wanted := request.wanted) is not None:
+        refusal = f"{key} = {wanted:g} cannot be had: the best level{request.scope} is"
+        require_reachable(search, goal, wanted, lambda best: f"{refusal} {best:.6g}.")
     if found := _near(search, request, best):
         return found
     if request.wanted is None:
-        for factor in RETREATS:
+        for factor in (f for f in RETREATS if search.attains or f > 1 + request.slack):
             if found := _at(search, request, _backed_off(request, best, factor)):
                 note = f"{_unresolved(key)}: no gain near {best:.4g} could be certified."
                 return replace(found, notes=(*found.notes, note))
     if search.attains:
         raise ob.SolverError("No solution passed the certificate check; the answer is unknown.")
     return _under_default_limit(search, request, _unresolved(key), keep=False)
+
+
+def require_reachable(
+    search: Search, goal: Goal, asked: float, refusal: Callable[[float], str]
+) -> None:
+    """Refuse a guarantee beyond the optimum: as infeasible only if its error cannot explain it."""
+    best = goal.guarantee(search.best()["level"])
+    if goal.beats(goal.relaxed(asked, 1 + search.doubt()), best):
+        raise ob.InfeasibleError(refusal(best))
+    if not goal.beats(best, asked):
+        raise ob.SolverError(
+            f"{goal.key} = {asked:g} is too near the optimum, about {best:.6g}, to be either "
+            "certified or refuted. Ask for a little less."
+        )
 
 
 def first_certified(

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,10 @@ from obsynth_plugins.methods.noise import covariances, require_noisy_outputs, sy
 from obsynth_plugins.methods.search.base import NoOptimum, Point
 from obsynth_plugins.methods.search.frame import Frame
 from obsynth_plugins.methods.stochastic import theorem
-from obsynth_plugins.methods.stochastic.iteration import Iteration, first_feasible
+from obsynth_plugins.methods.stochastic.iteration import Iteration, feasible_starts
 from obsynth_plugins.methods.stochastic.theorem import Problem
 
+STARTS = 6
 MARGINS = (1e-10, 1e-8, 1e-13, 1e-6, 1e-4)  # that make the Riccati inequality strict
 
 
@@ -63,14 +65,22 @@ def _certified(task: Task, problem: Problem, best: float, points: Iterator[Point
     raise ob.SolverError("No solution passed the certificate check; the answer is unknown.")
 
 
+def _descended(task: Task, iteration: Iteration, solve: ob.Solve) -> ob.Solution:
+    """A descent can be pinned to the edge of the feasible set; another start then goes round."""
+    reason = "No feasible start was found."
+    for start in islice(feasible_starts(iteration, solve), STARTS):
+        try:
+            return solve(ob.RiccatiFixedPoint(start, iteration.step))
+        except ob.SolverError as error:
+            reason = str(error)
+    _explain(task, iteration.problem, tight.Route("riccati", solve, None))
+    raise ob.SolverError(f"{reason} Try the formulation 'lmi'.")
+
+
 def _iterated(task: Task, problem: Problem, solve: ob.Solve) -> ob.Candidate:
     task.require_possible()
     iteration = Iteration(problem, task.gain)
-    start = first_feasible(iteration, solve)
-    if start is None:
-        _explain(task, problem, tight.Route("riccati", solve, None))
-        raise ob.SolverError("No feasible start was found. The formulation 'lmi' needs none.")
-    solution = solve(ob.RiccatiFixedPoint(start, iteration.step))
+    solution = _descended(task, iteration, solve)
     gain, scales = iteration.unpack(solution.X)
     scalars = {t.name: scale for t, scale in zip(problem.terms, scales, strict=True) if t.free}
     P, worst = iteration.lyapunov_matrix(solution.X, solve)
@@ -170,13 +180,12 @@ def _explain(task: Task, problem: Problem, route: tight.Route) -> None:
     )
     Cz = factor(symmetric(problem.demand([1.0 - term.free for term in problem.terms]))).T
     free = tuple(term.channel for term in problem.terms if term.free)
+    search = route(task.open(System(problem.A, problem.C, Bw, Dw, Cz, 0.0, False, free)))
     try:
-        level = route(task.open(System(problem.A, problem.C, Bw, Dw, Cz, 0.0, False, free))).best()[
-            "level"
-        ]
+        level = search.best()["level"]
     except (NoOptimum, ob.SolverError):
         return
-    if level >= 1:
+    if level >= (1 + search.doubt()) ** 2:
         raise ob.InfeasibleError(
             f"With the given multipliers the Riccati equation has no solution for {task.scope}: "
             f"its quadratic term is {level:.4g} times too large. Change the multipliers, or leave "

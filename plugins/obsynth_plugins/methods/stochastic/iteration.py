@@ -1,5 +1,6 @@
 """The paper's Riccati, Lyapunov, Sylvester iteration, with its signs corrected, and a start."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -148,12 +149,11 @@ def _natural_scale(problem: Problem, term: Any) -> float:
     return float(np.trace(problem.weight) / (term.channel.constant**2 * (term.channel.of**2).sum()))
 
 
-def first_feasible(iteration: Iteration, solve: ob.Solve) -> Any:
-    """A feasible start, or `None`."""
+def feasible_starts(iteration: Iteration, solve: ob.Solve) -> Iterator[Any]:
+    """The starts at which the Riccati equation has a solution."""
     for point in iteration.starts(solve):
         try:
             iteration.lyapunov_matrix(point, solve)
         except (ob.InfeasibleError, ob.SolverError):
             continue
-        return point
-    return None
+        yield point
