@@ -273,3 +273,22 @@ def test_a_rough_step_of_the_multiplier_search_does_not_mislead_it():
     design = ob.design(plant, "hinf", formulation="lmi", slack=0.002)
     again = ob.certify(plant, "hinf", gain=design.gain)
     assert again.optimum["l2_gain"] <= design.guarantees["l2_gain"]
+
+
+@pytest.mark.parametrize(
+    "A", [[[0, 1], [0, -1e-3]], [[-1e-3, 1], [0, -1e-3]], [[0, 1], [-1e-6, 0]]]
+)
+def test_the_default_limit_does_not_take_light_damping_for_a_slow_plant(A):
+    plant = ob.Plant(A, [[1, 0]], Bw=[[0], [1]])
+    design = ob.design(plant, "hinf")
+    confirm(design)
+    assert design.guarantees["l2_gain"] < kalman_level(plant)
+
+
+def test_a_poor_first_guess_is_not_taken_for_a_vanishing_optimum():
+    A, C = [[0, 0, 2000], [0, 0, 0], [0, 1, 0]], [[0, 1, 0], [2, -1, 0]]
+    Bw, Dw = [[-1, 0], [1, 1], [0, 2]], [[0.02, -0.02], [0.02, 0]]
+    term = ob.Lipschitz(0.01, np.eye(3)[:, 2:], np.eye(3)[2:])
+    plant = ob.Plant(A, C, Bw=Bw, Dw=Dw, nonlinearity=term)
+    limited, free = ob.design(plant, "hinf", max_gain=1e4), ob.design(plant, "hinf")
+    assert limited.optimum == pytest.approx(free.optimum, rel=0.03)

@@ -80,7 +80,7 @@ class LMISearch:
     def _descend(self, aim: Aim, margin: float) -> Outcome:
         """Solve, and solve again in better units or with less margin until neither matters."""
         centre = self._first_centre
-        first_guess = self._value(centre.sizes)
+        first_guess, before, vanished = self._value(centre.sizes), np.inf, False
         failure: ob.ObsynthError = ob.SolverError("The optimum did not settle.")
         for _ in range(ROUNDS):
             try:
@@ -93,16 +93,21 @@ class LMISearch:
                     break
                 continue
             value, guess = self._value(outcome.point.scalars), self._value(centre.sizes)
-            if first_guess > 0 and value < VANISHED * first_guess + 2 * outcome.bias * (
-                margin < 1e-10
-            ):
+            blur = 2 * outcome.bias * (margin < 1e-10)
+            vanished = first_guess > 0 and value < VANISHED * first_guess + blur
+            if vanished and not value > 0:
                 raise NoOptimum
+            # After a poor guess a value only seems to vanish: it stays put as the units change.
+            settled, before = abs(value - before) < BIAS * value, value
+            centred = guess < 0 or 1 / OFF_CENTRE < value / guess < OFF_CENTRE**2
             if outcome.bias > BIAS * abs(value):
                 margin *= max(0.3 * BIAS * abs(value) / outcome.bias, 1e-3)
-            elif guess < 0 or 1 / OFF_CENTRE < value / guess < OFF_CENTRE**2:
+            elif settled or (centred and not vanished):
                 self._margin = margin
                 return outcome
             centre = outcome.centre
+        if vanished:
+            raise NoOptimum
         raise ob.SolverError(f"The LMI was not solved. {failure}")
 
     def points(self, levels: Levels | None) -> Iterator[Point]:

@@ -154,5 +154,4 @@ class Equation:
             found = self.filter(s, sizes)
             return found and found.reading
 
-        # Two readings cannot show that a measure bends; a small equation can afford a third.
-        return edge(trial, start, stride, tolerance, ceiling, 2 + (len(sizes) < LARGE_ORDER))
+        return edge(trial, start, stride, tolerance, ceiling, confirm=len(sizes) < LARGE_ORDER)

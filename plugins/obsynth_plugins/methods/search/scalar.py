@@ -9,6 +9,7 @@ from obsynth_plugins.methods.search.base import NoOptimum
 
 MAX_TRIALS = 120
 STANDOFF = 7e-4
+CONFIRMED = 2e-5
 INTERPOLATIONS = 6  # in a row; a measure that jumps at the edge would make them creep
 
 
@@ -28,11 +29,13 @@ def edge(
     stride: float,
     tolerance: float,
     ceiling: float,
-    least_readings: int,
+    *,
+    confirm: bool,
 ) -> float:
     """The largest feasible value, or 0 if none is: interpolation of the measures, in a bracket.
 
-    Trials lose their accuracy at the edge itself, so it is located from `STANDOFF` away.
+    Trials lose their accuracy at the edge itself, so it is located from `STANDOFF` away. The
+    second measure follows one pole, and another may reach the axis first: `confirm` looks.
     """
     low, high, value = 0.0, math.inf, start
     readings: dict[float, Reading] = {}
@@ -57,9 +60,12 @@ def edge(
         root, doubt, kind = _root(
             readings, low, high if high in readings else high * (1 + 8 * standoff)
         )
-        near = low >= (1 - 8 * standoff) * root and len(readings) >= least_readings
-        if near and doubt <= 10 * tolerance * root:
-            return root
+        if doubt <= 10 * tolerance * root and low >= (1 - 8 * standoff) * root:
+            inside = root * (1 - max(CONFIRMED, tolerance))
+            if not (confirm and kind) or low >= inside:
+                return root
+            value = inside if inside < high else math.sqrt(low * high)
+            continue
         step = abs(root - value)
         # After a trial with no reading the estimate is the same, and is not worth a second try.
         if (

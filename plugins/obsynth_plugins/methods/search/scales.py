@@ -24,8 +24,8 @@ class Scales:
     outputs: Any
 
     @classmethod
-    def of(cls, system: System) -> Self:
-        """The scales at twice the system's fastest rate."""
+    def of(cls, system: System, at_least: float = 0.0) -> Self:
+        """The scales at twice the system's fastest rate, or twice `at_least`."""
         coupling = abs(system.A)
         for A, _ in system.corners:
             coupling = np.maximum(coupling, abs(A))
@@ -36,7 +36,7 @@ class Scales:
         fastest = max(abs(np.linalg.eigvals(coupling)).max(), system.shift / 2)
         if not fastest:  # a chain of integrators has no rate of its own
             fastest = np.exp(np.log(coupling[coupling > 0]).mean()) if coupling.any() else 1.0
-        rate = 2 * fastest
+        rate = 2 * max(fastest, at_least)
         states = _spread(coupling, _rows(system.Bw), rate)
         noise = SENSOR_FLOOR * _rows(system.Dw)
         if not states.all():
@@ -64,7 +64,9 @@ def with_default_limit(system: System, step: int) -> tuple[System, str]:
 
     More noise only makes a guarantee safer.
     """
-    (p, n), scales, floor = system.C.shape, Scales.of(system), SENSOR_FLOOR / FLOOR_STEP**step
+    # A lightly damped chain has slow poles, but nobody takes it for a slow plant.
+    scales = Scales.of(system, at_least=min(1.0, abs(system.A).max()))
+    (p, n), floor = system.C.shape, SENSOR_FLOOR / FLOOR_STEP**step
     # A given gain has no sensor left to blur, so its states take the noise.
     process = np.diag((STATE_FLOOR if p else floor**2) * scales.rate * scales.states)
     sensor = np.diag(floor * (scales.outputs + _rows(system.Dw)))
