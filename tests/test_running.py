@@ -1,5 +1,6 @@
 """Observers on samples, and simulations that can catch a broken guarantee."""
 
+import pickle
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -187,3 +188,12 @@ def test_swapped_arguments_are_named(design):
     ):
         with pytest.raises(ob.InputError, match=words):
             slip()
+
+
+def test_unrolled_formulas_match_numpy_and_an_observer_pickles(monkeypatch):
+    design = ob.design(example("flexible_joint"), "filter-limit", decay=2, initial_covariance=1)
+    t, rng = np.arange(40) / 50, np.random.default_rng(0)
+    record = t, rng.standard_normal((40, 2)), rng.standard_normal(40)
+    unrolled = (observer := design.observer()).run(*record)
+    monkeypatch.setattr("obsynth_plugins.methods.riccati_observer.MOST_UNROLLED", 0)
+    assert pickle.loads(pickle.dumps(observer)).run(*record) == pytest.approx(unrolled, abs=1e-10)

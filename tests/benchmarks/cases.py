@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -72,21 +73,20 @@ def peer(name, n, seed):
     }
 
 
-def pareto(seed):
+def pareto(form, seed):
     plant, weights = benchmark(4, seed), np.linspace(0.02, 0.98, 50)
-    options = {"form": "published", "Cz": np.eye(4) / 2, "decay": 0.05, "max_gain": 100}
-    seconds, sweep = fastest(
-        lambda: ob.sweep(plant, "tradeoff", over={"weight": weights}, **options), 3
-    )
-    values, theirs = min(
-        (peers.pareto_by_cvxpy(plant, weights, 0.05, 100) for _ in range(3)), key=lambda run: run[1]
-    )
-    ours = [design.optimum["objective"] for design in sweep.designs]
-    return {
-        "seconds": seconds,
-        "CVXPY": theirs,
-        "difference": float(abs(np.divide(ours, values) - 1).max()),
-    }
+    if form == "published":
+        options, peer = {"Cz": np.eye(4) / 2, "decay": 0.05}, peers.published_pareto
+    else:
+        steepest = ob.design(plant, "lipschitz", max_gain=100).guarantees["lipschitz"]
+        options, peer = {}, partial(peers.tight_pareto, steepest=steepest)
+    options |= {"over": {"weight": weights}, "form": form, "max_gain": 100}
+    seconds, sweep = fastest(lambda: ob.sweep(plant, "tradeoff", **options), 3)
+    theirs, values = fastest(lambda: peer(plant, weights), 3)
+    ours = [design.optimum["objective"] if design else np.inf for design in sweep.designs]
+    assert (np.isfinite(ours) == np.isfinite(values)).all(), "only one finds it feasible"
+    gaps = [abs(a / b - 1) for a, b in zip(ours, values, strict=True) if np.isfinite(a)]
+    return {"seconds": seconds, "CVXPY": theirs, "difference": float(max(gaps, default=0))}
 
 
 def against_sb02md(work, n, seed):

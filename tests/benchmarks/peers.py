@@ -1,14 +1,13 @@
 """The benchmark's LMI, as a user of each general solver would write it."""
 
-import time
 
 import numpy as np
 
 
-def _inequalities(plant, P, Y, tau, zeta, t, block, times):
+def _inequalities(plant, P, Y, tau, zeta, t, block, times, gamma=None):
     """Negative semidefinite, then two positive semidefinite matrices."""
     (p, n), q = plant.C.shape, plant.Bw.shape[1]
-    I, gamma = np.eye(n), plant.nonlinearity.constant
+    I, gamma = np.eye(n), gamma or plant.nonlinearity.constant
     M, push = times(P, plant.A) - times(Y, plant.C), times(P, plant.Bw) - times(Y, plant.Dw)
     dissipation = [
         [M + M.T + tau * (gamma**2 * I) + I, P, push],
@@ -18,7 +17,7 @@ def _inequalities(plant, P, Y, tau, zeta, t, block, times):
     return block(dissipation), P - t * I, block([[P, Y / 100], [Y.T / 100, t * np.eye(p)]])
 
 
-def by_cvxpy(plant, solver, **options):
+def by_cvxpy(plant, solver, gamma=None, **options):
     """The L2 gain, and the solver's own time."""
     import cvxpy as cp
 
@@ -28,7 +27,7 @@ def by_cvxpy(plant, solver, **options):
         cp.Variable((n, p)),
         (cp.Variable() for _ in range(3)),
     )
-    first, *others = _inequalities(plant, P, Y, tau, zeta, t, cp.bmat, lambda a, b: a @ b)
+    first, *others = _inequalities(plant, P, Y, tau, zeta, t, cp.bmat, lambda a, b: a @ b, gamma)
     problem = cp.Problem(cp.Minimize(zeta), [first << 0, *(M >> 0 for M in others)])
     problem.solve(solver, **options)
     return problem.value**0.5, problem.solver_stats.solve_time
@@ -59,11 +58,11 @@ PEERS = {
 }
 
 
-def pareto_by_cvxpy(plant, weights, decay, max_gain):
-    """Theorem 4 with `Cz = I/2`, modelled anew at each weight: the objectives, and the time."""
+def published_pareto(plant, weights, decay=0.05, max_gain=100):
+    """Theorem 4 with `Cz = I/2`, modelled anew at each weight: the objectives."""
     import cvxpy as cp
 
-    started, values, (p, n), q = time.perf_counter(), [], plant.C.shape, plant.Bw.shape[1]
+    values, (p, n), q = [], plant.C.shape, plant.Bw.shape[1]
     for weight in weights:
         P, Y, I = cp.Variable((n, n), symmetric=True), cp.Variable((n, p)), np.eye(n)
         alpha, xi, zeta, t = (cp.Variable() for _ in range(4))
@@ -81,4 +80,15 @@ def pareto_by_cvxpy(plant, weights, decay, max_gain):
                 "CLARABEL"
             )
         )
-    return values, time.perf_counter() - started
+    return values
+
+
+def tight_pareto(plant, weights, steepest):
+    """Brent's search along the front at each weight, up to a constant that it is given free."""
+    from scipy.optimize import minimize_scalar
+
+    def objective(gamma, weight):
+        return weight / gamma + (1 - weight) * by_cvxpy(plant, "CLARABEL", gamma)[0] ** 2
+
+    bounds, options = (plant.nonlinearity.constant, steepest), {"xatol": 1e-3 * steepest}
+    return [minimize_scalar(objective, None, bounds, (w,), options=options).fun for w in weights]

@@ -71,7 +71,8 @@ def lmi(options):
         axes.minorticks_off()
         axes.legend()
         axes.figure.savefig(options.plot, dpi=110)
-    measure(options, "pareto", options.seed)
+    for form in ("published", "tight"):
+        measure(options, "pareto", form, options.seed)
 
 
 def riccati(options):

@@ -13,6 +13,7 @@ from obsynth_plugins.methods.search.scalar import STANDOFF, least
 
 ACCURACY = 2e-7  # of s, so of μ to seven digits
 FLATNESS = 5 * ACCURACY
+MISLED = 1e-4  # an error in s that would show in the optimum
 NO_SOLUTION = "The Riccati equation has no solution at any level."
 
 
@@ -41,9 +42,10 @@ class _Curve:
     def is_misled(self, where: float) -> bool:
         """Whether a rough value at the optimum, or close by, fails when it is sought exactly."""
         for near, tolerance in list(self.tolerances.items()):
-            if tolerance > ACCURACY and abs(near - where) < 0.02:
+            doubtful = tolerance > (ACCURACY if near == where else MISLED / 10)
+            if doubtful and abs(near - where) < 0.02:
                 rough = -math.log(self.found[near])
-                if abs(self.cost(near, rough=False) - rough) > 10 * FLATNESS:
+                if abs(self.cost(near, rough=False) - rough) > MISLED:
                     return True
         return False
 
