@@ -24,6 +24,12 @@ def fastest(work, repeats):
     return min(times), result
 
 
+def side_by_side(ours, theirs, repeats):
+    """`fastest` for two, in turns, so that a slow spell of the machine hits both."""
+    turns = [(fastest(ours, 1), fastest(theirs, 1)) for _ in range(repeats)]
+    return [min(runs, key=lambda run: run[0]) for runs in zip(*turns, strict=True)]
+
+
 def limited(n, seed):
     """`hinf` under a gain limit, beside one Cholesky factorisation per iteration."""
     from scipy.linalg.lapack import dpotrf
@@ -81,8 +87,9 @@ def pareto(form, seed):
         steepest = ob.design(plant, "lipschitz", max_gain=100).guarantees["lipschitz"]
         options, peer = {}, partial(peers.tight_pareto, steepest=steepest)
     options |= {"over": {"weight": weights}, "form": form, "max_gain": 100}
-    seconds, sweep = fastest(lambda: ob.sweep(plant, "tradeoff", **options), 3)
-    theirs, values = fastest(lambda: peer(plant, weights), 3)
+    (seconds, sweep), (theirs, values) = side_by_side(
+        lambda: ob.sweep(plant, "tradeoff", **options), lambda: peer(plant, weights), 3
+    )
     ours = [design.optimum["objective"] if design else np.inf for design in sweep.designs]
     assert (np.isfinite(ours) == np.isfinite(values)).all(), "only one finds it feasible"
     gaps = [abs(a / b - 1) for a, b in zip(ours, values, strict=True) if np.isfinite(a)]
@@ -95,13 +102,15 @@ def against_sb02md(work, n, seed):
     plant = benchmark(n, seed)
     A, G, Q = plant.A, 100 * plant.C.T @ plant.C, plant.Bw @ plant.Bw.T + np.eye(n)
     ob.design(benchmark(3), "hinf")
-    unit, theirs = fastest(lambda: sb02md(n, A.T.copy(), G.copy(), Q.copy(), "C")[0], 3)
+    (seconds, ours), (unit, theirs) = side_by_side(
+        lambda: ob.solve(ob.Riccati(A, G, Q)).X if work == "riccati" else ob.design(plant, work),
+        lambda: sb02md(n, A.T.copy(), G.copy(), Q.copy(), "C")[0],
+        2 if (work, n) == ("hinf", 500) else 5,
+    )
     if work == "riccati":
-        seconds, X = fastest(lambda: ob.solve(ob.Riccati(A, G, Q)).X, 3)
-        found = {"difference": float(np.linalg.norm(X - theirs) / np.linalg.norm(X))}
+        found = {"difference": float(np.linalg.norm(ours - theirs) / np.linalg.norm(ours))}
     else:
-        seconds, design = fastest(lambda: ob.design(plant, work), 1 if n > 200 else 2)
-        found = {"level": next(iter(design.optimum.values()))}
+        found = {"level": next(iter(ours.optimum.values()))}
     return {"seconds": seconds, "sb02md": unit, "in sb02md solves": seconds / unit} | found
 
 

@@ -1,6 +1,5 @@
 """The benchmark's LMI, as a user of each general solver would write it."""
 
-
 import numpy as np
 
 

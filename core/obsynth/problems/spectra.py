@@ -13,6 +13,7 @@ BACKWARD = 20 * EPSILON
 SPLIT = 1e-3
 # Newton's method contracts by 1/4 at a double root, where the poles lie on the boundary.
 CONTRACTION = 0.15
+SQUARINGS = 16  # too few for round-off to pass for decay
 
 
 def describe(value: complex) -> str:
@@ -67,6 +68,8 @@ def shared_eigenvalue(A: Matrix, B: Matrix) -> str | None:
 def mirrored_eigenvalue(A: Matrix, *, discrete: bool) -> str | None:
     """An eigenvalue of `A` whose negative (in discrete time, reciprocal) is one as well."""
     A = balanced(A)[0]
+    if not discrete and _is_plainly_stable(A):
+        return None
     values, size = np.linalg.eigvals(A), float(np.linalg.norm(A, 1))
     if not discrete:
         return _common(A, values, -A, -values)
@@ -75,6 +78,19 @@ def mirrored_eigenvalue(A: Matrix, *, discrete: bool) -> str | None:
         if value and _is_eigenvalue(A, 1 / value, size):
             return describe(value)
     return None
+
+
+def _is_plainly_stable(A: Matrix) -> bool:
+    """Whether a modest power of the Cayley transform contracts. It is cheaper than eigenvalues."""
+    shift = 2 * np.linalg.norm(A, 1) * np.eye(len(A))
+    if not shift.any():
+        return False
+    power = np.linalg.solve(shift - A, shift + A)
+    for _ in range(SQUARINGS):
+        power = power @ power
+        if not 0.5 < (size := np.linalg.norm(power, 1)) < 100:
+            return bool(size <= 0.5)
+    return False
 
 
 def _common(A: Matrix, of_A: Any, B: Matrix, of_B: Any) -> str | None:

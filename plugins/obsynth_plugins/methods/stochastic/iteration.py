@@ -52,11 +52,7 @@ class Iteration:
         P = solve(
             equation, tolerance=ROUGH, **{"max_iterations": 18} if len(loop) >= LARGE_ORDER else {}
         ).X
-        d = ob.unit_diagonal(abs(P.diagonal()))
-        if (
-            np.linalg.eigvalsh(P * np.outer(d, d))[0] < 1e-8
-            and np.linalg.eigvals(loop).real.max() >= 0
-        ):
+        if not _is_definite(P) and np.linalg.eigvals(loop).real.max() >= 0:
             raise ob.InfeasibleError("The gain does not stabilise the error.")
         return P, loop + R @ P
 
@@ -78,8 +74,7 @@ class Iteration:
         Sy, size = problem.noise.output, L.size if self.given is None else 0
         by_gain = 2 * (P @ (L @ Sy - problem.noise.cross - spread @ problem.C.T) + pull @ L @ E)
         gradient = self._pack(by_gain, slopes)
-        d = ob.unit_diagonal(P.diagonal())
-        inverse = np.linalg.pinv(P * np.outer(d, d), 1e-14, hermitian=True) * np.outer(d, d)
+        inverse = _inverse(P)
 
         def precondition(slope: Any) -> Any:
             """Step 3: solve `Λ P ΔL Λh⁻¹ + ΔL Sy = P⁻¹ slope / 2`."""
@@ -142,6 +137,21 @@ class Iteration:
             except (ob.InfeasibleError, ob.SolverError):
                 continue
             yield self._pack(X @ problem.C.T @ weight, free)
+
+
+def _is_definite(P: Any) -> bool:
+    try:
+        np.linalg.cholesky(P - 1e-8 * np.diag(abs(P.diagonal())))
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def _inverse(P: Any) -> Any:
+    units = np.outer(*[ob.unit_diagonal(P.diagonal())] * 2)
+    if _is_definite(P):
+        return np.linalg.inv(P * units) * units
+    return np.linalg.pinv(P * units, 1e-14, hermitian=True) * units
 
 
 def _natural_scale(problem: Problem, term: Any) -> float:
