@@ -124,12 +124,15 @@ def least(
     *,
     floor: float = -math.inf,
     span: float = 25.0,
+    known: dict[float, float] | None = None,
 ) -> float:
     """The minimiser of a unimodal cost that is finite at `start` and may be infinite above it.
 
-    Raises `NoOptimum` if the cost still falls `span` above the start.
+    Raises `NoOptimum` if the cost still falls `span` above the start. The costs are kept in
+    `known`, where `cost` may correct earlier ones.
     """
-    known = {start: cost(start)}
+    known = {} if known is None else known
+    known[start] = cost(start)
     stride, settled = 1.0, 0
     for _ in range(MAX_TRIALS):
         points = sorted(known)
@@ -143,7 +146,7 @@ def least(
                     raise NoOptimum
                 break
             trial = b + stride if upward else max(b - stride, floor)
-            stride = min(1.6 * stride, 4.0)
+            stride = min(0.7 * len(known), 4.0)
         elif index == 0:  # at the floor: is it the minimiser, or only near it?
             if points[1] - b < 1e-3:
                 break
