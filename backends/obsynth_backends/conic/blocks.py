@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -83,14 +84,19 @@ class StructuredBlock:
             layout,
         )
 
+    @cached_property
+    def _transposes(self) -> tuple[Any, Any]:
+        """Building them costs more than a product with them."""
+        return self.weights.T, self.matrices.T
+
     def apply(self, x: Any) -> Any:
-        total = ((self.weights @ x) @ self.matrices).reshape(self.constant.shape[1:])
+        total = (self._transposes[1] @ (self.weights @ x)).reshape(self.constant.shape[1:])
         for X, (lefts, rights) in self.factors.items():
             total += (lefts @ x[self.layout.slices[X]][X.positions] @ rights).sum(axis=0)
         return (total + total.T)[None] / 2
 
     def adjoint(self, Z: Any) -> Any:
-        return self._through_products(Z[0]) + (self.matrices @ Z.ravel()) @ self.weights
+        return self._through_products(Z[0]) + self._transposes[0] @ (self.matrices @ Z.ravel())
 
     def mapped(self, function: Callable[[Any], Any]) -> Self:
         """With a multiplicative function applied to every coefficient."""
