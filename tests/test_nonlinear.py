@@ -165,4 +165,4 @@ def test_a_certified_gain_tracks_the_single_pendulums_rate(data):
     t, angle, rate = np.loadtxt(data / "measured/single_pendulum.csv", delimiter=",", skiprows=1).T
     design = ob.design(example("single_pendulum"), "hinf", decay=5, max_gain=1e4)
     estimates = design.observer().run(t, angle, x0=[0, 10])
-    assert np.sqrt(np.mean((estimates[:, 1] - rate)[t >= 1] ** 2)) == pytest.approx(0.03, abs=0.03)
+    assert np.sqrt(np.mean((estimates[:, 1] - rate)[t >= 1] ** 2)) < 0.06

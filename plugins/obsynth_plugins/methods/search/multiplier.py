@@ -7,12 +7,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 import obsynth as ob
-from obsynth_plugins.methods.search.filters import Equation
+from obsynth_plugins.methods.search.filters import LARGE_ORDER, Equation
 from obsynth_plugins.methods.search.scalar import STANDOFF, least
 
-ACCURACY = 2e-7  # of s, so of μ to seven digits
-FLATNESS = 5 * ACCURACY
-COMPARABLE = 100.0  # a ratio of tolerances, beyond which the rougher value could mislead
+ACCURACY = 2e-7  # of s, at one multiplier
+FLATNESS, FLATNESS_LARGE = 1e-6, 5e-6  # what `s` may still gain; large equations are noisier
+COMPARABLE = 10.0  # a ratio of tolerances, beyond which the rougher value could mislead
 NO_SOLUTION = "The Riccati equation has no solution at any level."
 
 
@@ -58,7 +58,8 @@ def best_multiplier(equation: Equation, guess: float, ceiling: float) -> tuple[f
     with ob.progress("Riccati search") as advance:
         curve = _Curve(equation, guess, ceiling, advance)
         if equation.system.channels:
-            where = least(curve.cost, where, FLATNESS, known=curve.costs)
+            flatness = FLATNESS if len(equation.sizes) < LARGE_ORDER else FLATNESS_LARGE
+            where = least(curve.cost, where, flatness, known=curve.costs)
         if curve.tolerances.get(where) != ACCURACY:
             curve.measure(where, ACCURACY)
     if where not in curve.tolerances:
