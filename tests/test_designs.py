@@ -9,6 +9,7 @@ import obsynth as ob
 from conftest import cases
 from plants import (
     FAMILIES,
+    benchmark,
     example,
     in_units,
     kalman_level,
@@ -292,3 +293,8 @@ def test_a_poor_first_guess_is_not_taken_for_a_vanishing_optimum():
     plant = ob.Plant(A, C, Bw=Bw, Dw=Dw, nonlinearity=term)
     limited, free = ob.design(plant, "hinf", max_gain=1e4), ob.design(plant, "hinf")
     assert limited.optimum == pytest.approx(free.optimum, rel=0.03)
+
+
+def test_the_search_for_large_equations_meets_the_benchmarks_optimum():
+    design = ob.design(benchmark(100), "hinf")
+    assert design.optimum["l2_gain"] == pytest.approx(2.903, abs=1e-4)
