@@ -268,3 +268,7 @@ def test_equations_may_use_dt_and_a_misplaced_one_is_pointed_out():
     assert plant("x + dt*v", dt=0.1).A[0, 1] == 0.1
     with pytest.warns(UserWarning, match="continuous time"):
         assert plant("x + dt*v", parameters={"dt": np.float32(0.5)}).dt is None
+
+
+def test_a_derivative_may_hold_a_number_beyond_the_floats():
+    assert plant("atan2(1e200, x)").model.linearisation()[0][0, 0] == pytest.approx(0)

@@ -40,6 +40,9 @@ def program_of(expressions: Sequence[Any], loads: Mapping[Any, tuple[str, int]])
 
 def compiled(expressions: Sequence[Any], arguments: Sequence[Sequence[Any]]) -> Callable[..., Any]:
     """A function of vectors, or of arrays with a column per run. Only our own symbols reach it."""
+    # A derivative can hold an integer that no float can; as a float literal it is infinite.
+    huge = {x for e in expressions for x in e.atoms(sympy.Rational) if abs(x.p) > x.q << 1023}
+    expressions = [e.xreplace({x: sympy.Float(x) for x in huge}) for e in expressions]
 
     def build(kind: str, root: Callable[[Any], Any]) -> Any:
         space = {PREFIX + name: getattr(function, kind) for name, function in FUNCTIONS.items()}
