@@ -132,12 +132,16 @@ def pendulum():
     t, x = np.arange(20001) / 1000, [np.array([2.6, 3.5, 4, -1])]
     for _ in t[1:]:
         x.append(x[-1] + 1e-3 * plant.model.f(x[-1] + 5e-4 * plant.model.f(x[-1], t[:0]), t[:0]))
-    running = fastest(
-        lambda: design.observer().run(t, np.array(x)[:, 0], x0=[2.6, np.pi, 0, 0]), 3
-    )[0]
+    y, first = np.array(x)[:, 0], np.array([2.6, np.pi, 0, 0])
+    (running, _), (plain, _) = side_by_side(
+        lambda: design.observer().run(t, y, x0=first),
+        lambda: peers.plain_filter(plant, t, y, first, np.diag(options["initial_covariance"])),
+        10,
+    )
     return {
         "design": designing,
         "times real time": 20 / running,
+        "a plain loop": 20 / plain,
         "bounds": fastest(lambda: plant.nonlinearity, 1)[0],
     }
 

@@ -91,3 +91,20 @@ def tight_pareto(plant, weights, steepest):
 
     bounds, options = (plant.nonlinearity.constant, steepest), {"xatol": 1e-3 * steepest}
     return [minimize_scalar(objective, None, bounds, (w,), options=options).fun for w in weights]
+
+
+def plain_filter(plant, t, y, x, P):
+    """The pendulum's extended Kalman filter as a plain NumPy loop, on obsynth's own functions."""
+    model, u, I, W = plant.model, np.zeros(0), np.eye(4), 0.01 * plant.Bw @ plant.Bw.T
+    estimates = [x]
+    for h, sample in zip(np.diff(t), y[1:], strict=True):
+        k1, A = model.f(x, u), h * model.jacobians(x, u)[:4]
+        k2 = model.f(x + h / 2 * k1, u)
+        k3 = model.f(x + h / 2 * k2, u)
+        x = x + h / 6 * (k1 + 2 * k2 + 2 * k3 + model.f(x + h * k3, u))
+        F = I + A + A @ A / 2
+        P = F @ P @ F.T + h * W
+        K = P[:, 0] / (P[0, 0] + 1e-9 / h)
+        x, P = x + K * (sample - x[0]), P - np.outer(K, P[0])
+        estimates.append(x)
+    return np.array(estimates)
