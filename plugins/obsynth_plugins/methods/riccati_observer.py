@@ -9,9 +9,9 @@ import numpy as np
 
 import obsynth as ob
 from obsynth_plugins.methods.noise import Noise
-from obsynth_plugins.methods.unrolling import VARIES, unrolled
+from obsynth_plugins.methods.unrolling import traced, unrolled
 
-MOST_UNROLLED = 5  # states
+MOST_UNROLLED = 6  # states
 
 
 class RiccatiObserver(ob.Observer):
@@ -30,11 +30,9 @@ class RiccatiObserver(ob.Observer):
         self._low, self._high = self.region.T.copy()
         self._n, self._I = len(initial), np.eye(len(initial))
         self._ranges = [(k, *r) for k, r in enumerate(self.region.tolist()) if np.isfinite(r).any()]
-        self._pattern = _jacobian_pattern(plant)
-        self._linear_output = not np.isnan(self._pattern[self._n :]).any()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_formulas"}
+        return {name: value for name, value in vars(self).items() if name != "_unrolled"}
 
     @property
     def covariance(self) -> ob.Matrix:
@@ -87,54 +85,67 @@ class RiccatiObserver(ob.Observer):
     def advance(self, state: ob.Matrix, before: ob.Sample, now: ob.Sample) -> Any:
         if self.plant.dt is not None:
             return self.rate(state, before.y, before.u)
-        n, duration, model = self._n, now.t - before.t, self.plant.model
+        if now.complete and (found := self._advance_unrolled(state, before, now)) is not None:
+            return found
+        n, duration, seen = self._n, now.t - before.t, ~np.isnan(now.y)
         x, Q = self._predict(state[:n], state[n:].reshape(n, n), duration, before.u)
-        if self._linear_output:
-            h, C = model.h(x, now.u), self._pattern[n:]
-        else:
-            h, C = self._local(x, now.u, model.h, slice(n, None))
-        if now.complete:
-            return self._formulas[1](x, Q, now.y - h, C, duration)
-        seen = ~np.isnan(now.y)
+        h, C = self._local(x, now.u, self.plant.model.h, slice(n, None))
         return self._corrected(x, Q, (now.y - h)[seen], C[seen], duration, seen)
 
+    def _advance_unrolled(self, state: Any, before: ob.Sample, now: ob.Sample) -> Any:
+        """The same step, faster; `None` unless it is a single one within the region."""
+        if self._unrolled is None:
+            return None
+        n, h, values = self._n, now.t - before.t, state.tolist()
+        try:
+            signals = before.u.tolist(), now.u.tolist(), now.y.tolist()
+            found = self._unrolled(values, *signals, (h, math.exp(self.decay * h)))
+        except (ArithmeticError, ValueError):
+            return None
+        for k, low, high in self._ranges:
+            for value in (values[k], found[1 + k], found[1 + n + k]):
+                if not low <= value <= high:
+                    return None
+        single = ob.substeps(h, found[0] ** 0.25 + self.decay) == 1
+        return np.array(found[1 + 2 * n :]) if single else None
+
     @cached_property
-    def _formulas(self) -> tuple[Callable[..., Any], Callable[..., Any]]:
-        """`_flown` and `_corrected`, unrolled where that is faster."""
-        n, (A, C) = self._n, np.split(self._pattern, [self._n])
-        if n > MOST_UNROLLED or len(C) > n:
-            return self._flown, self._corrected
-        x, Q, y = (np.full(shape, VARIES) for shape in (n, (n, n), len(C)))
-        return (
-            unrolled(self._flown, x, Q, x, A, VARIES, VARIES if self.decay else 1.0),
-            unrolled(self._corrected, x, Q, y, C, VARIES),
-        )
+    def _unrolled(self) -> Callable[..., list[float]] | None:
+        """The pole's bound, the two points that must be in the region, and the next state."""
+        plant, n = self.plant, self._n
+        f, h, jacobians = map(plant.model.program, ("f", "h", "jacobians"))
+        if max(n, len(plant.outputs)) > MOST_UNROLLED or not (f and h and jacobians):
+            return None
+
+        def step(state: Any, u: Any, u_now: Any, y: Any, times: Any) -> Any:
+            x, Q, duration = state[:n], state[n:].reshape(n, n), times[0]
+            slope, A = traced(f, x, u), traced(jacobians, x, u).reshape(-1, n)[:n]
+            ahead, Q = self._flown(x, Q, slope, A, duration, times[1] if self.decay else 1.0)
+            x = ahead + (traced(f, ahead, u) - slope - A.dot(ahead - x)) * (duration / 3)
+            C = traced(jacobians, x, u_now).reshape(-1, n)[n:]
+            state = self._corrected(x, Q, y - traced(h, x, u_now), C, duration)
+            return [_pole_bound(A.dot(A)), *ahead, *x, *state]
+
+        m = len(plant.inputs)
+        return unrolled(step, n + n * n, m, m, len(plant.outputs), 2)
 
     def _clipped(self, x: Any) -> Any:
-        """`x` itself, if it is in the region."""
-        values = x.tolist()
-        for k, low, high in self._ranges:
-            if not low <= values[k] <= high:
-                return x.clip(self._low, self._high)
-        return x
+        return np.minimum(np.maximum(x, self._low), self._high)
 
     def _local(self, x: Any, u: Any, function: Any, rows: slice) -> tuple[Any, Any]:
         """A function and its Jacobian, continued linearly from the region's nearest point."""
         inside = self._clipped(x)
         value, J = function(inside, u), self.plant.model.jacobians(inside, u)[rows]
-        return value if inside is x else value + J.dot(x - inside), J
+        return value + J.dot(x - inside), J
 
     def _predict(self, x: Any, Q: Any, remaining: float, u: Any) -> tuple[Any, Any]:
         """Third-order exponential Rosenbrock steps, each as long as the Jacobian allows."""
-        model, n, flown = self.plant.model, self._n, self._formulas[0]
+        model = self.plant.model
         while True:
-            f, A = self._local(x, u, model.f, slice(n))
-            h = remaining  # at first; if that is too long, only the pole's bound is used
-            found = flown(x, Q, f, A, h, math.exp(min(self.decay * h, 1.0)))
-            if (count := ob.substeps(remaining, found.item(0) ** 0.25 + self.decay)) > 1:
-                h = remaining / count
-                found = flown(x, Q, f, A, h, math.exp(self.decay * h))
-            ahead, Q = found[1 : n + 1], found[n + 1 :].reshape(n, n)
+            f, A = self._local(x, u, model.f, slice(self._n))
+            count = ob.substeps(remaining, float(_pole_bound(A.dot(A))) ** 0.25 + self.decay)
+            h = remaining / count
+            ahead, Q = self._flown(x, Q, f, A, h, math.exp(self.decay * h))
             inside = self._clipped(ahead)
             x = ahead + (model.f(inside, u) - f - A.dot(inside - x)) * (h / 3)
             if count == 1:
@@ -142,12 +153,10 @@ class RiccatiObserver(ob.Observer):
             remaining -= h
 
     def _flown(self, x: Any, Q: Any, f: Any, A: Any, h: Any, growth: Any) -> Any:
-        """A bound on the fastest pole⁴, in any units; then `x` and `Q` along the linear flow."""
-        square = A.dot(A)
-        integral = (self._I + A * (h / 2) + square * (h * h / 6)) * h
+        """`x` and `Q` along the linear flow."""
+        integral = (self._I + A * (h / 2) + A.dot(A) * (h * h / 6)) * h
         flow, half = (self._I + A.dot(integral)) * growth, self.noise.state * (h / 2)
-        Q = _mirrored(flow.dot(Q + half).dot(flow.T) + half)
-        return np.concatenate([[abs(square * square.T).sum()], x + integral.dot(f), Q.ravel()])
+        return x + integral.dot(f), _mirrored(flow.dot(Q + half).dot(flow.T) + half)
 
     def _corrected(
         self, x: Any, Q: Any, innovation: Any, C: Any, duration: Any, seen: Any = slice(None)
@@ -160,6 +169,11 @@ class RiccatiObserver(ob.Observer):
         shared = keep.dot(S).dot(K.T)
         Q = _mirrored(keep.dot(Q).dot(keep.T) + K.dot(V).dot(K.T) - shared - shared.T)
         return np.concatenate([x + K.dot(innovation), Q.ravel()])
+
+
+def _pole_bound(square: Any) -> Any:
+    """From `A²`, a bound on the fourth power of the fastest pole, in any units."""
+    return abs(square * square.T).sum()
 
 
 def _mirrored(matrix: Any) -> Any:
@@ -175,12 +189,3 @@ def _solved(definite: Any, right: Any) -> Any:
         both = both - np.outer(both[:, k], row)
         both[k] = row
     return both[:, len(both) :]
-
-
-def _jacobian_pattern(plant: ob.Plant) -> Any:
-    """The entries of `Df` and `Dh` that the equations show to be constant."""
-    program, n = plant.model.program("jacobians"), len(plant.states)
-    if program is None:
-        return np.full((n + len(plant.outputs), n), VARIES)
-    steps = [program.steps[k] for k in program.results]
-    return np.reshape([s[1] if s[0] == "number" else VARIES for s in steps], (-1, n))

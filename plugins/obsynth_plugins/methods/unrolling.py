@@ -1,5 +1,7 @@
 """Matrix formulas as scalar Python. At a few states, NumPy's calls cost more than the sums."""
 
+import math
+import operator
 import re
 from collections.abc import Callable
 from functools import partialmethod
@@ -7,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-VARIES = np.nan
+import obsynth as ob
+
 NAMES = re.compile(r"t\d+")
 
 
@@ -20,7 +23,7 @@ class _Name:
     def __str__(self) -> str:
         return self.name
 
-    def _line(self, code: str) -> "_Name":
+    def line(self, code: str) -> "_Name":
         return _Name(self.lines.setdefault(code, f"t{len(self.lines)}"), self.lines)
 
     def _with(self, sign: str, other: Any, *, reflected: bool = False) -> Any:
@@ -31,7 +34,7 @@ class _Name:
         if other == (sign in "*/") and not (reflected and sign in "-/"):
             return self
         left, right = (other, self) if reflected else (self, other)
-        return self._line(f"{left} {sign} {right}")
+        return self.line(f"{left} {sign} {right}")
 
     __add__ = __radd__ = partialmethod(_with, "+")
     __mul__ = __rmul__ = partialmethod(_with, "*")
@@ -40,29 +43,39 @@ class _Name:
     __rtruediv__ = partialmethod(_with, "/", reflected=True)
 
     def __abs__(self) -> "_Name":
-        return self._line(f"abs({self})")
+        return self.line(f"abs({self})")
 
 
-def unrolled(formula: Callable[..., Any], *patterns: Any) -> Callable[..., Any]:
-    """The same function of numbers and arrays, whose result is one vector, with no branch in it.
+def traced(program: ob.Program, x: Any, u: Any) -> Any:
+    """A program's results, for use inside a formula that is being unrolled."""
+    values: list[Any] = []
+    for operation, *arguments in program.steps:
+        if operation in ("x", "u"):
+            values.append({"x": x, "u": u}[operation][arguments[0]])
+        elif operation == "number":
+            values.append(arguments[0])
+        elif operation in ("add", "mul"):
+            values.append(getattr(operator, operation)(*(values[k] for k in arguments)))
+        else:
+            values.append(x[0].line(f"{operation}({', '.join(str(values[k]) for k in arguments)})"))
+    return np.array([values[k] for k in program.results], object)
 
-    Each pattern has its argument's shape, and holds `VARIES` or the value that an entry always has.
-    """
+
+def unrolled(formula: Callable[..., Any], *sizes: int) -> Callable[..., list[float]]:
+    """A function of vectors of these sizes, with no branch in it, as a function of lists."""
+    from obsynth_plugins.equations.functions import FUNCTIONS
+
     lines: dict[str, str] = {}
-    source, arguments = [], []
-    for k, pattern in enumerate(map(np.asarray, patterns)):
-        names = [f"a{k}_{index}" for index in range(pattern.size)]
-        unpacked = f"a{k}.ravel().tolist()" if pattern.ndim else f"a{k},"
-        source.append(f"{', '.join(names)}, = {unpacked}")
-        entries = zip(names, pattern.ravel().tolist(), strict=True)
-        traced = [_Name(name, lines) if np.isnan(value) else value for name, value in entries]
-        arguments.append(np.array(traced, object).reshape(pattern.shape)[()])
+    names = [[f"a{k}_{index}" for index in range(size)] for k, size in enumerate(sizes)]
+    source = [f"[{', '.join(group)}] = a{k}" for k, group in enumerate(names)]
+    arguments = [np.array([_Name(name, lines) for name in group], object) for group in names]
     results = ", ".join(map(str, formula(*arguments)))
     source += _needed(lines, results)
-    head = f"def formula({', '.join(f'a{k}' for k in range(len(patterns)))}):"
-    space: dict[str, Any] = {"array": np.array}
+    head = f"def formula({', '.join(f'a{k}' for k in range(len(sizes)))}):"
+    space: dict[str, Any] = {name: function.scalar for name, function in FUNCTIONS.items()}
+    space |= {"pow": math.pow, "inf": math.inf}
     # The code holds these names and floats, and no text of the user's.
-    exec("\n    ".join([head, *source, f"return array([{results}])"]), space)
+    exec("\n    ".join([head, *source, f"return [{results}]"]), space)
     return space["formula"]  # type: ignore[no-any-return]
 
 
