@@ -49,7 +49,7 @@ class RiccatiObserver(ob.Observer):
     def rate(self, state: ob.Matrix, y: ob.Matrix, u: ob.Matrix) -> ob.Matrix:
         n, (W, V, S) = self._n, self.noise
         x, Q = state[:n], state[n:].T.reshape(*state.shape[1:], n, n)
-        inside = x.T.clip(self._low, self._high).T
+        inside = self._clipped(x)
         jacobians = np.moveaxis(self.plant.model.jacobians(inside, u), (0, 1), (-2, -1))
         beyond = (jacobians @ (x - inside).T[..., None])[..., 0].T
         f, h = (
@@ -74,7 +74,7 @@ class RiccatiObserver(ob.Observer):
     def stiffness(self, state: ob.Matrix, u: ob.Matrix) -> float:
         n = self._n
         Q = state[n:].T.reshape(*state.shape[1:], n, n)
-        inside = state[:n].T.clip(self._low, self._high).T
+        inside = self._clipped(state[:n])
         jacobians = np.moveaxis(self.plant.model.jacobians(inside, u), (0, 1), (-2, -1))
         A, C = jacobians[..., :n, :], jacobians[..., n:, :]
         seen = C.mT @ np.linalg.solve(self.noise.output, C)
@@ -113,8 +113,10 @@ class RiccatiObserver(ob.Observer):
     def _unrolled(self) -> Callable[..., list[float]] | None:
         """The pole's bound, the two points that must be in the region, and the next state."""
         plant, n = self.plant, self._n
+        if max(n, len(plant.outputs)) > MOST_UNROLLED:
+            return None
         f, h, jacobians = map(plant.model.program, ("f", "h", "jacobians"))
-        if max(n, len(plant.outputs)) > MOST_UNROLLED or not (f and h and jacobians):
+        if not (f and h and jacobians):
             return None
 
         def step(state: Any, u: Any, u_now: Any, y: Any, times: Any) -> Any:
@@ -130,7 +132,7 @@ class RiccatiObserver(ob.Observer):
         return unrolled(step, n + n * n, m, m, len(plant.outputs), 2)
 
     def _clipped(self, x: Any) -> Any:
-        return np.minimum(np.maximum(x, self._low), self._high)
+        return np.minimum(np.maximum(x.T, self._low), self._high).T
 
     def _local(self, x: Any, u: Any, function: Any, rows: slice) -> tuple[Any, Any]:
         """A function and its Jacobian, continued linearly from the region's nearest point."""

@@ -31,7 +31,8 @@ class _Name:
             return NotImplemented
         if sign == "*" and other == 0:
             return 0.0
-        if other == (sign in "*/") and not (reflected and sign in "-/"):
+        neutral = 1 if sign in "*/" else 0
+        if other == neutral and not (reflected and sign in "-/"):
             return self
         left, right = (other, self) if reflected else (self, other)
         return self.line(f"{left} {sign} {right}")
